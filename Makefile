@@ -1,0 +1,40 @@
+# Every target sets up its own environment in .venv; only Python 3.11+ and make are needed.
+PYTHON ?= python3
+VENV ?= .venv
+OUT ?= results
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+STUDIES := $(basename $(notdir $(wildcard configs/*.toml)))
+
+.PHONY: help install test test-slow lint lock $(STUDIES)
+
+help:
+	@echo "make install | test | test-slow | lint | lock"
+	@echo "make STUDY [ARGS='--replicates 20'], where STUDY is one of: $(STUDIES)"
+
+$(READY): pyproject.toml requirements.lock
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --requirement requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	touch $@
+
+install: $(READY)
+
+$(STUDIES): $(READY)
+	$(BIN)/nsgp study $@ --out $(OUT)/$@ $(ARGS)
+
+test: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+test-slow: $(READY)
+	$(BIN)/pytest --numprocesses 2 -m slow $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Needs uv.
+lock:
+	uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate --quiet --output-file requirements.lock

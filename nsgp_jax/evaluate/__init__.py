@@ -1,0 +1,1 @@
+"""Scores, cross-validation, model comparison and network design."""

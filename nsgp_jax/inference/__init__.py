@@ -1,0 +1,1 @@
+"""Optax loops and BlackJAX samplers."""

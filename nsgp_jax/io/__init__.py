@@ -1,0 +1,1 @@
+"""Users' tables, map projection, saved fits and the bundled data sets."""

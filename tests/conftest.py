@@ -1,0 +1,20 @@
+"""Settings shared by every test."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    """Double precision, for tests that call the traceable layer directly."""
+    with jax.enable_x64(True):
+        yield
