@@ -9,7 +9,7 @@ import typer
 
 from nsgp_jax.errors import FitError, InputError
 
-COMMANDS: tuple[str, ...] = ()
+COMMANDS: tuple[str, ...] = ("study",)
 
 
 def build_app() -> typer.Typer:

@@ -1,0 +1,92 @@
+"""Process-wide settings for the command line and study workers. Importing it changes nothing."""
+
+import logging
+import os
+import warnings
+from pathlib import Path
+
+from filelock import FileLock
+
+CACHE_BYTES = 1_000_000_000
+# JAX visits every entry whenever it adds one, so their number needs a bound too.
+CACHE_ENTRIES = 1500
+
+_THREAD_COUNTS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "PJRT_NPROC",
+)
+
+logger = logging.getLogger(__name__)
+
+
+def available_cores() -> int:
+    """Count the cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def single_thread_environment() -> dict[str, str]:
+    """Return the variables that give a new process one BLAS thread and one XLA thread."""
+    flags = f"--xla_cpu_multi_thread_eigen=false {os.environ.get('XLA_FLAGS', '')}"
+    return dict.fromkeys(_THREAD_COUNTS, "1") | {"XLA_FLAGS": flags.strip()}
+
+
+def cache_folder() -> Path | None:
+    """Return where compiled programs are kept, or None if NSGP_CACHE_DIR is "off" or empty."""
+    chosen = os.environ.get("NSGP_CACHE_DIR")
+    if chosen is None:
+        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        return Path(base) / "nsgp_jax" / "compiled"
+    if chosen.strip().lower() in ("", "off"):
+        return None
+    return Path(chosen).expanduser().absolute() / "compiled"
+
+
+def use_compilation_cache() -> Path | None:
+    """Keep this process's compiled programs on disk, and return their folder if there is one.
+
+    Call it before the first compilation. A cache that the user has set up through JAX is left
+    as it is. An unwritable folder or a damaged entry costs a compilation and nothing else.
+    """
+    import jax
+
+    if theirs := jax.config.values["jax_compilation_cache_dir"]:
+        return Path(theirs)
+    try:
+        folder = cache_folder()
+        if folder is None:
+            return None
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with FileLock(folder / ".lockfile", timeout=10):
+            _tidy(folder)
+    except (OSError, RuntimeError) as error:  # RuntimeError: there is no home folder.
+        logger.debug("compiling without a cache: %s", error)
+        return None
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    return folder
+
+
+def _tidy(folder: Path) -> None:
+    """Remove half-written entries, and the least recently used beyond CACHE_ENTRIES.
+
+    JAX writes an entry and then its time stamp. An entry without one was cut short, and would
+    make every later write fail.
+    """
+    stamped = []
+    for entry in folder.glob("*-cache"):
+        stamp = entry.with_name(entry.name.removesuffix("cache") + "atime")
+        if stamp.exists():
+            stamped.append((stamp.stat().st_mtime_ns, entry, stamp))
+        else:
+            entry.unlink()
+    for _, entry, stamp in sorted(stamped, reverse=True)[CACHE_ENTRIES:]:
+        entry.unlink()
+        stamp.unlink()
