@@ -22,6 +22,7 @@ class Sites:
         names: One text label a site; "1", "2", ... by default.
         covariates: One number a site for each name.
         crs: The map projection that gave `coords`, in kilometres, from longitude and latitude.
+        lonlat: The longitudes and latitudes as they were given, shape (n, 2), for output.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Sites:
         names: Sequence[str] | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         crs: str | None = None,
+        lonlat: ArrayLike | None = None,
     ) -> None:
         points = _numbers("coords", coords)
         points = points[:, None] if points.ndim == 1 else points
@@ -40,6 +42,9 @@ class Sites:
             )
         self.coords: Float[np.ndarray, "n d"] = points
         self.crs = crs
+        self.lonlat = None if lonlat is None else _numbers("lonlat", lonlat)
+        if self.lonlat is not None and self.lonlat.shape != (len(points), 2):
+            raise InputError(f"lonlat has shape {self.lonlat.shape}; give two numbers a site")
         self._names = None if names is None else tuple(str(name) for name in names)
         if self._names is not None and len(self._names) != len(points):
             raise InputError(f"there are {len(self._names)} site names for {len(points)} sites")
@@ -68,6 +73,7 @@ class Sites:
             names=[self._names[i] if self._names else str(i + 1) for i in picked],
             covariates={name: column[picked] for name, column in self.covariates.items()},
             crs=self.crs,
+            lonlat=None if self.lonlat is None else self.lonlat[picked],
         )
 
     def __len__(self) -> int:

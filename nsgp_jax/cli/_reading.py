@@ -1,0 +1,75 @@
+"""The reader's flags, declared once for every command that reads a table."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Command = Callable[..., None]
+
+# The keyword of `read_data`: its type, its placeholder and its help.
+_FLAGS: dict[str, tuple[Any, str, str]] = {
+    "sites": (Path, "FILE", "A table of the sites' names and coordinates."),
+    "site_column": (str, "NAME", "The column of site names."),
+    "time_column": (str, "NAME", "The column of times."),
+    "value_column": (str, "NAME", "The column of measurements."),
+    "coord_columns": (str, "X[,Y[,Z]]", "The columns of plane coordinates."),
+    "lonlat_columns": (str, "LON,LAT", "The columns of longitude and latitude."),
+    "ignore_column": (list[str], "NAME", "A column to pass over. Repeatable."),
+    "missing": (list[str], "MARK", "A mark for a missing value, such as -999. Repeatable."),
+    "not_missing": (list[str], "NUMBER", "A real number that looks like such a mark. Repeatable."),
+    "censored": (str, "RULE", "What to use for <0.5: missing, limit, half or zero."),
+    "repeats": (str, "RULE", "For a site given twice at one time: mean, first, last or keep."),
+    "date_order": (str, "dmy|mdy", "Whether 01/02/2024 has the day or the month first."),
+    "date_format": (str, "FORMAT", "The form of the dates, such as %d/%m/%y; or text."),
+    "decimal": (str, "point|comma", "The decimal mark."),
+    "encoding": (str, "NAME", "The text encoding, such as cp1251."),
+    "sheet": (str, "NAME", "The sheet of a workbook."),
+    "sites_sheet": (str, "NAME", "The sheet of the --sites workbook."),
+    "sample_size": (int, "N", "The number of times behind a covariance matrix."),
+    "crs": (str, "CRS", "The projection for lon,lat, such as EPSG:5070. Chosen by default."),
+}
+_SITE_FLAGS = (
+    "site_column",
+    "coord_columns",
+    "lonlat_columns",
+    "ignore_column",
+    "not_missing",
+    "decimal",
+    "encoding",
+    "sheet",
+)
+
+
+def with_reading(command: Command) -> Command:
+    """Replace a command's `reading` argument by flags, for `read_data(path, **reading)`."""
+    return _with_flags(command, _FLAGS)
+
+
+def with_site_reading(command: Command) -> Command:
+    """Replace a command's `reading` argument by flags, for `read_sites(path, **reading)`."""
+    return _with_flags(command, _SITE_FLAGS)
+
+
+def _with_flags(command: Command, names: Iterable[str]) -> Command:
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [p for p in signature.parameters.values() if p.name != "reading"]
+    for name in names:
+        kind, metavar, text = _FLAGS[name]
+        option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
+
+    @functools.wraps(command)
+    def wrapper(*arguments: Any, **keywords: Any) -> None:
+        flags = {name: keywords.pop(name, None) for name in names}
+        reading = {name: value for name, value in flags.items() if value not in (None, [])}
+        command(*arguments, reading=reading, **keywords)
+
+    wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper

@@ -1,0 +1,167 @@
+"""The layouts of observations: long, wide, and a covariance matrix."""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from nsgp_jax.errors import InputError, listing
+from nsgp_jax.io.columns import VAGUE_SITE_HEADINGS, Roles, key, no_column
+from nsgp_jax.io.numbers import is_number, read_numbers
+from nsgp_jax.io.options import Options
+from nsgp_jax.io.places import look_up, read_coordinates, site_names, unknown_site
+from nsgp_jax.io.table import Table, first_of
+from nsgp_jax.limits import check_limit
+
+log = logging.getLogger("nsgp_jax")
+
+
+class Network(NamedTuple):
+    """The table of sites, with a row and a distinct name for each."""
+
+    table: Table
+    roles: Roles
+    names: list[str]
+
+
+class Entries(NamedTuple):
+    """Observations, none missing: each has a row of `table`, a site among `names` and a value."""
+
+    table: Table
+    roles: Roles
+    names: Sequence[str]
+    row: Int[np.ndarray, " k"]
+    site: Int[np.ndarray, " k"]
+    value: Float[np.ndarray, " k"]
+
+
+def long_entries(
+    table: Table, roles: Roles, value: int, network: Network | None, options: Options
+) -> Entries:
+    """Read a table with a row for each observation."""
+    values = read_numbers(table, [value], options, "value")[:, 0]
+    observed = ~np.isnan(values)
+    if network is None:
+        roles, site, names = _own_sites(table, roles, observed, options)
+    elif roles.site is None:
+        raise no_column(
+            table,
+            f"no column 'site' to match with {network.table.name}, and no column headed by one of "
+            "its sites; name the column with --site-column",
+        )
+    else:
+        site_names(table.take(observed), roles.site)
+        labels, names = table.labels(roles.site), network.names
+        site = look_up(labels.tolist(), names)
+        if (unknown := observed & (site < 0)).any():
+            row = first_of(unknown)
+            cause = unknown_site(labels[row], names, network.table.name)
+            raise table.error(row, roles.site, f"{cause}; add it there or correct the name")
+    return Entries(table, roles, names, np.flatnonzero(observed), site[observed], values[observed])
+
+
+def _own_sites(
+    table: Table, roles: Roles, observed: np.ndarray, options: Options
+) -> tuple[Roles, np.ndarray, list[str]]:
+    """Tell sites apart by name, or by place when replicated, or else make one of each row."""
+    place = np.arange(len(table))
+    if roles.coords:
+        points = pd.DataFrame(read_coordinates(table, roles, options) + 0.0)
+        place = points.groupby(list(points), sort=False, dropna=False).ngroup().to_numpy()
+    if roles.site is not None:
+        site, names = pd.factorize(table.labels(roles.site))
+        vague = options.site_column is None and key(table.header[roles.site]) in VAGUE_SITE_HEADINGS
+        pairs = len(pd.MultiIndex.from_arrays([site, place]).unique())
+        numbers_rows = bool(roles.time) and len(names) == len(table) > place.max() + 1
+        if not (vague and roles.coords and (pairs > len(names) or numbers_rows)):
+            site_names(table.take(observed), roles.site)
+            return roles, site, list(names)
+    # Times of which no two rows share one cannot be replicates: they label a single series.
+    moments = pd.MultiIndex.from_arrays([table.labels(c) for c in roles.time] or [place])
+    replicated = bool(roles.time) and (options.time_column is not None or not moments.is_unique)
+    site = place if replicated else np.arange(len(table))
+    if not replicated and (repeats := len(table) - place.max() - 1):
+        log.warning(
+            "%s: %d rows repeat a location, and are read as sites of one realisation. If they are "
+            "replicates, name their time with --time-column",
+            table.name,
+            repeats,
+        )
+    return roles._replace(site=None), site, [str(i + 1) for i in range(site.max() + 1)]
+
+
+def site_columns(table: Table, network: Network, options: Options) -> dict[int, int]:
+    """Map each column that is headed by a site's name to that site."""
+    skipped = {options.time_column, *options.ignore_column}
+    sites = look_up(table.header, network.names)
+    return {i: site for i, site in enumerate(sites) if site >= 0 and table.header[i] not in skipped}
+
+
+def wide_entries(
+    table: Table, roles: Roles, columns: dict[int, int], network: Network, options: Options
+) -> Entries:
+    """Read a table with a row for each time and a column for each site."""
+    _refuse_repeated_columns(table, columns)
+    strays = {*roles.spare, *roles.coords, roles.site, roles.value} - {None}
+    for column in sorted(c for c in strays if c is not None):
+        heading, labels = table.header[column], table.labels(column)
+        numeric = any(map(is_number, labels))
+        if column == 0 and not roles.time and labels.any() and not (heading and numeric):
+            roles = roles._replace(time=(0,))
+        elif numeric and (heading or column > 0):
+            raise InputError(
+                f"{table.name}, column {column + 1}: "
+                f"{unknown_site(heading, network.names, network.table.name)}. Add it there or, if "
+                "the column is not a site, name it with --time-column or --ignore-column"
+            )
+    values = read_numbers(table, list(columns), options, "value")
+    row, column_of = np.nonzero(~np.isnan(values))
+    site = np.array(list(columns.values()))[column_of]
+    roles = roles._replace(coords=())
+    return Entries(table, roles, network.names, row, site, values[row, column_of])
+
+
+def covariance_matrix(
+    table: Table, roles: Roles, columns: dict[int, int], network: Network, options: Options
+) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n n"]] | None:
+    """Return the sites and the matrix, in the network's order, if the table is a covariance."""
+    headings = [table.header[column] for column in columns]
+    others = [column for column in range(len(table.header)) if column not in columns]
+    labelled = [c for c in others if c not in roles.time and table.labels(c).any()]
+    names = table.labels(labelled[0]).tolist() if labelled else headings
+    declared = options.sample_size is not None
+    square = len(table) == len(columns) > 1 and sorted(names) == sorted(headings)
+    if not declared and (roles.time or not square):
+        return None
+    _refuse_repeated_columns(table, columns)
+    if not square:
+        unknown = [name for name in names if name not in network.names]
+        odd = unknown_site(unknown[0], network.names, network.table.name) if unknown else ""
+        raise InputError(
+            f"{table.name}: --sample-size is for a covariance matrix, with the same sites down "
+            f"the first column and along the header, but {odd or 'these differ'} "
+            f"({len(table)} rows, {len(columns)} columns of sites)"
+        )
+    check_limit("sites", len(columns))
+    matrix = read_numbers(table, list(columns), options, "covariate")[look_up(headings, names)]
+    if not declared:
+        by_name = bool(labelled) and not all(map(is_number, names))
+        if not (by_name or roles.site is not None or np.allclose(matrix, matrix.T)):
+            return None
+        raise InputError(
+            f"{table.name} is a covariance matrix; give the number of times behind it with "
+            "--sample-size"
+        )
+    sites = np.array(list(columns.values()))
+    order = np.argsort(sites)
+    return sites[order], matrix[np.ix_(order, order)]
+
+
+def _refuse_repeated_columns(table: Table, columns: dict[int, int]) -> None:
+    headings = pd.Index([table.header[column] for column in columns])
+    if not headings.is_unique:
+        repeated = listing(headings[headings.duplicated()].unique())
+        raise InputError(f"{table.name}: site {repeated} heads two columns; merge or rename them")

@@ -1,0 +1,276 @@
+"""Read observations and sites from users' files, pandas and xarray."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp_jax.errors import InputError, listing
+from nsgp_jax.io import columns, layouts
+from nsgp_jax.io.layouts import Entries, Network
+from nsgp_jax.io.options import Options, as_words
+from nsgp_jax.io.places import Rows, build_sites, site_names
+from nsgp_jax.io.records import Expected
+from nsgp_jax.io.sources import Source, load_table
+from nsgp_jax.io.table import Table, first_of
+from nsgp_jax.io.times import read_times, time_labels
+from nsgp_jax.limits import check_limit
+from nsgp_jax.model.data import Data, Sites
+
+__all__ = ["read_data", "read_sites"]
+
+log = logging.getLogger("nsgp_jax")
+
+
+def read_data(
+    source: Source,
+    *,
+    sites: "Source | None" = None,
+    covariates: Sequence[str] = (),
+    like: Data | None = None,
+    **options: Any,
+) -> Data:
+    """Read observations: long, wide (a column a site), or a covariance matrix.
+
+    Whatever is ambiguous raises `InputError`, which names the option that settles it by its
+    command-line spelling: `--date-order dmy` is `date_order="dmy"` here.
+
+    Args:
+        source: A CSV, TSV, xlsx or NetCDF file, a pandas DataFrame, or an xarray object.
+        sites: A table of the sites' names and coordinates, in any of those forms.
+        covariates: Columns, of either table, that hold one number a site.
+        like: The data of a fit, whose projection, kind of coordinates and covariates to follow.
+
+    Keyword Args:
+        site_column, time_column, value_column: The headings of those columns.
+        coord_columns: The headings of one to three plane coordinates.
+        lonlat_columns: The headings of longitude and latitude, in that order.
+        ignore_column: Headings to pass over.
+        missing: More marks for a missing value, such as -999.
+        not_missing: Numbers that look like such marks but are real.
+        censored: What to use for `<0.5`: "missing", "limit", "half" or "zero".
+        repeats: For a site given twice at one time: "mean", "first" or "last"; or "keep", which
+            makes a site of each row of a single realisation.
+        date_order: "dmy" or "mdy".
+        date_format: A `strptime` format, or "text" to keep the times as labels.
+        decimal: "point" or "comma".
+        encoding: The encoding of a text file that has no byte-order mark.
+        sheet, sites_sheet: The workbook's sheet for `source`, and for `sites`.
+        sample_size: The number of times behind a covariance matrix.
+        crs: The projection for longitude and latitude; one is chosen by default.
+    """
+    given = Options(**options)
+    model = None if like is None else like.sites
+    wanted = _covariates(covariates, model)
+    planar = model is not None and model.crs is None
+    headings = [*columns.named_columns(given), *wanted]
+    network = None
+    if sites is not None:
+        network = _network(
+            load_table(sites, given, Expected(headings), of_sites=True), given, planar
+        )
+    table = load_table(source, given, Expected(headings, set(network.names if network else ())))
+    _check_named_columns(table, network, given)
+
+    by_site = layouts.site_columns(table, network, given) if network else {}
+    roles = columns.assign_roles(table, given, planar=planar, reserved=by_site)
+    if network and by_site and (roles.site is None or roles.value is None):
+        if found := layouts.covariance_matrix(table, roles, by_site, network, given):
+            kept, matrix = found
+            _note_unobserved(network.names, kept)
+            names = [network.names[i] for i in kept]
+            places = build_sites([_rows_of(network, kept)], names, wanted, model, given)
+            try:
+                return Data.from_covariance(places, matrix, given.sample_size or 0)
+            except InputError as error:
+                raise InputError(f"{table.name}: {error}") from None
+        entries = layouts.wide_entries(table, roles, by_site, network, given)
+        return _assemble(entries, network, wanted, like, given, wide=True)
+    if given.sample_size is not None:
+        raise InputError(
+            f"{table.name}: --sample-size is for a covariance matrix, whose header lists the sites "
+            "that --sites gives; leave it out for observations"
+        )
+    if network and roles.site is not None:
+        network = _matched(network, table.header[roles.site])
+    value = columns.value_column(table, roles, wanted)
+    entries = layouts.long_entries(table, roles, value, network, given)
+    return _assemble(entries, network, wanted, like, given, wide=False)
+
+
+def read_sites(
+    source: Source, *, covariates: Sequence[str] = (), like: Data | None = None, **options: Any
+) -> Sites:
+    """Read places to predict at: coordinates, and optionally names and covariates.
+
+    There is a site for each row, but rows that repeat a site's name count once. The arguments are
+    those of `read_data`.
+    """
+    given = Options(**options)
+    model = None if like is None else like.sites
+    wanted = _covariates(covariates, model)
+    table = load_table(source, given, Expected([*columns.named_columns(given), *wanted]))
+    _check_named_columns(table, None, given)
+    check_limit("grid points", len(table))
+    roles = columns.assign_roles(table, given, planar=model is not None and model.crs is None)
+    site, names = np.arange(len(table)), None
+    if roles.site is not None:
+        codes, labels = pd.factorize(site_names(table, roles.site))
+        site, names = codes, list(labels)
+        if len(labels) < len(table):
+            log.info("%s: its %d rows name %d sites", table.name, len(table), len(labels))
+    return build_sites([Rows(table, roles, site)], names, wanted, model, given)
+
+
+def _covariates(names: Sequence[str], like: Sites | None) -> list[str]:
+    return list(dict.fromkeys([*(like.covariates if like else ()), *as_words(names)]))
+
+
+def _check_named_columns(table: Table, network: Network | None, options: Options) -> None:
+    """Refuse a heading that an option names and no table has."""
+    for flag, name in (
+        ("--time-column", options.time_column),
+        ("--value-column", options.value_column),
+    ):
+        if name is not None:
+            columns.require(table, name, flag)
+    for flag, names in (
+        ("--site-column", as_words(options.site_column)),
+        ("--coord-columns", options.coord_columns),
+        ("--lonlat-columns", options.lonlat_columns),
+    ):
+        if network is None or any(columns.find(network.table, name) is None for name in names):
+            for name in names:
+                columns.require(table, name, flag)
+
+
+def _network(table: Table, options: Options, planar: bool) -> Network:
+    options = replace(options, value_column=None, time_column=None)
+    roles = columns.assign_roles(table, options, planar=planar)
+    column = 0 if roles.site is None and not table.header[0] else roles.site
+    if column is None:
+        raise columns.no_column(table, "no column 'site'; name it with --site-column")
+    return Network(table, roles, _distinct_names(table, column))
+
+
+def _matched(network: Network, heading: str) -> Network:
+    """Name the sites by the column that the observations use, if the sites' table has it too."""
+    column = columns.find(network.table, heading)
+    if column is None:
+        return network
+    return network._replace(names=_distinct_names(network.table, column))
+
+
+def _distinct_names(table: Table, column: int) -> list[str]:
+    names = site_names(table, column)
+    repeated = pd.Index(names).duplicated()
+    if repeated.any():
+        row = first_of(repeated)
+        earlier = table.rows[first_of(names == names[row])]
+        raise table.error(row, column, f"site {names[row]!r} is in row {earlier} too; list it once")
+    return names.tolist()
+
+
+def _rows_of(network: Network, kept: np.ndarray) -> Rows:
+    return Rows(network.table.take(kept), network.roles, np.arange(len(kept)))
+
+
+def _note_unobserved(names: Sequence[str], kept: np.ndarray) -> None:
+    absent = [names[i] for i in np.setdiff1d(np.arange(len(names)), kept) if names[i]]
+    if absent:
+        log.info("sites with no observation are left out (%d): %s", len(absent), listing(absent))
+
+
+def _assemble(
+    entries: Entries,
+    network: Network | None,
+    covariates: Sequence[str],
+    like: Data | None,
+    options: Options,
+    wide: bool,
+) -> Data:
+    """Lay the observations out as times by sites."""
+    if not entries.value.size:
+        raise InputError(f"{entries.table.name} has no observations: every value is missing")
+    kept, site = np.unique(entries.site, return_inverse=True)
+    _note_unobserved(entries.names, kept)
+    names = [entries.names[i] for i in kept]
+    times, time = _time_axis(entries, len(kept), like, options, wide)
+    if options.repeats == "keep" and times is None:
+        order = np.argsort(site, kind="stable")
+        counts = pd.Series(site[order]).groupby(site[order]).cumcount()
+        names = [
+            names[i] + f" ({n + 1})" * bool(n) for i, n in zip(site[order], counts, strict=True)
+        ]
+        kept, site = entries.site[order], np.argsort(order)
+    shape = (1 if times is None else len(times), len(kept))
+    check_limit("observations", shape[0] * shape[1])
+
+    sources = [] if network is None else [_rows_of(network, kept)]
+    if not wide:
+        sources.append(Rows(entries.table.take(entries.row), entries.roles, site))
+    places = build_sites(sources, names, covariates, None if like is None else like.sites, options)
+    cell = time * shape[1] + site
+    merged = pd.Series(entries.value, index=cell)
+    if not merged.index.is_unique:
+        if options.repeats in (None, "keep"):
+            raise _repeat_error(entries, cell, None if times is None else times[time])
+        merged = merged.groupby(level=0).agg(options.repeats)
+        log.info(
+            "%d repeated observations are merged (%s)", len(cell) - len(merged), options.repeats
+        )
+    values = np.full(shape, np.nan)
+    values.flat[merged.index.to_numpy()] = merged.to_numpy()
+    return Data(places, values[0] if times is None else values, times=times)
+
+
+def _time_axis(
+    entries: Entries, sites: int, like: Data | None, options: Options, wide: bool
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Return the times, or None for a single realisation, and each observation's position."""
+    table, roles = entries.table, entries.roles
+    single = None, np.zeros(len(entries.row), dtype=np.int64)
+    if not roles.time and not wide:
+        return single
+    insisted = options.time_column is not None or (like is not None and like.replicated)
+    if len(entries.row) == sites and not insisted:
+        if roles.time:
+            log.info(
+                "%s: each site has one observation, so column %r is ignored and the values are "
+                "one realisation",
+                table.name,
+                table.header[roles.time[0]],
+            )
+        return single
+    rows, position = np.unique(entries.row, return_inverse=True)
+    if not roles.time:
+        return rows, position
+    times, time = read_times(table.take(rows), roles.time, options)
+    if len(entries.row) < 1.5 * sites and not insisted:
+        log.warning(
+            "%s: most sites are observed at only one time. If the values are one realisation, "
+            "give --ignore-column %r",
+            table.name,
+            table.header[roles.time[0]],
+        )
+    return times, time[position]
+
+
+def _repeat_error(entries: Entries, cell: np.ndarray, times: np.ndarray | None) -> InputError:
+    second = first_of(pd.Index(cell).duplicated())
+    earlier = entries.table.rows[entries.row[first_of(cell == cell[second])]]
+    name = entries.names[entries.site[second]]
+    if times is None:
+        cause = (
+            f"site {name!r} is in row {earlier} too, and there is no column of times. Name one "
+            "with --time-column, or give --repeats mean|first|last|keep"
+        )
+    else:
+        cause = (
+            f"site {name!r} at time {time_labels(times)[second]} is in row {earlier} too; say "
+            "which value to use with --repeats mean|first|last"
+        )
+    return entries.table.error(entries.row[second], None, cause)

@@ -1,0 +1,168 @@
+"""From the rows of a text file or a sheet to a table: the separator, the header and the body."""
+
+import csv
+import io
+import logging
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsgp_jax.errors import InputError
+from nsgp_jax.io.columns import ROLE_OF, key
+from nsgp_jax.io.table import Table, label
+from nsgp_jax.limits import check_limit
+
+log = logging.getLogger("nsgp_jax")
+
+Record = tuple[int, list[Any]]
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_ROWS_SEARCHED = 200
+_SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+_UNIT = re.compile(r"[(\[].*[)\]]|°.?|deg(rees?)?([_ ].*)?|utc", re.IGNORECASE)
+
+
+class Expected(NamedTuple):
+    """What a header may hold, besides the usual headings."""
+
+    headings: Collection[str] = ()
+    sites: Collection[str] = ()
+
+
+def table_from_text(text: str, name: str, expected: Expected) -> Table:
+    """Split text by the separator that yields the most convincing header."""
+    text = re.sub(r"\r+\n|\r", "\n", text.replace("\0", "")).rstrip("\x1a")
+    check_limit("observations", text.count("\n"))
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+    if declared:
+        text = text[declared.end() - 1 :]
+    start = "\n".join(text.split("\n", _ROWS_SEARCHED)[:_ROWS_SEARCHED])
+
+    def merit(separator: str) -> tuple[int, ...]:
+        try:
+            sample = list(_split(start, name, separator, strict=False))
+        except InputError:
+            return ()
+        return _find_header(sample, expected)[1] if sample else ()
+
+    separator = declared[1] if declared else max(_SEPARATORS, key=merit)
+    return table_from_records(_split(text, name, separator), name, expected, separator)
+
+
+def table_from_records(
+    records: Iterable[Record], name: str, expected: Expected, separator: str | None = None
+) -> Table:
+    """Find the header among numbered rows, none of them blank, and check the rows below it."""
+    records = iter(records)
+    sample = list(islice(records, _ROWS_SEARCHED))
+    if not sample:
+        raise InputError(f"{name} is empty")
+    position = _find_header(sample, expected)[0]
+    header_row, headings = sample[position]
+    if position:
+        log.info("%s: the header is row %d; the rows above it are skipped", name, header_row)
+    width = len(headings)
+    rows, body = [], []
+    for row, cells in (*sample[position + 1 :], *records):
+        if len(cells) != width:
+            if label(cells[0]).startswith("#"):
+                continue
+            cells = _fit_width(cells, headings, f"{name}, row {row}", separator)
+        if cells != headings:
+            rows.append(row)
+            body.append(cells)
+    if body and _are_units(body[0]):
+        log.info("%s: row %d holds units and is skipped", name, rows[0])
+        del rows[0], body[0]
+    if not body:
+        raise InputError(f"{name} has no rows of data below its header (row {header_row})")
+    columns = list(np.array(body, dtype=object).T)
+    table = Table(name, [label(cell) for cell in headings], columns, np.array(rows), separator)
+    _refuse_summary(table)
+    return table
+
+
+def _split(text: str, name: str, separator: str, strict: bool = True) -> Iterator[Record]:
+    lines: Iterable[str] = io.StringIO(text)
+    if separator == " ":
+        lines = (re.sub(r"^# ", "", line.replace("\t", " ").strip()) + "\n" for line in lines)
+    elif strict:
+        lines = (
+            re.sub(rf'" +(?={re.escape(separator)}|$)', '"', line) if '" ' in line else line
+            for line in lines
+        )
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    row = 1
+    try:
+        for cells in reader:
+            if "".join(cells).strip() and not cells[0].startswith("```"):
+                yield row, cells
+            row = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f"{name}, row {row}: a quotation mark is out of place or never closed; correct it"
+        ) from None
+
+
+def _find_header(sample: list[Record], expected: Expected) -> tuple[int, tuple[int, ...]]:
+    """Return the header's position, and its merit for comparison with other separators."""
+    widths = Counter(len(cells) for _, cells in sample[len(sample) // 2 :])
+    usual = widths.most_common(1)[0][0]
+    named = {key(heading) for heading in expected.headings}
+    merits = []
+    for _, cells in sample:
+        texts = [text for text in map(label, cells) if text]
+        words = {key(text) for text in texts if not text[-1].isdigit() or key(text) in named}
+        score = len({ROLE_OF.get(word, word) for word in words if word in ROLE_OF or word in named})
+        sites = sum(text in expected.sites for text in set(texts))
+        fits = abs(len(cells) - usual) <= (not label(cells[-1]))
+        merits.append((min(score, 2), fits, score, len(cells) > 1))
+        if fits and sites >= 2 and 2 * (sites + score) > len(texts):
+            # The first row that lists sites heads a wide table, if no better row came before.
+            merits[-1] = (2, fits, score + 1, True)
+            break
+        if fits and len(texts) > 1 and max(merits)[:2] == (2, True) and not score:
+            break
+    best = max(merits)
+    if best[0] == 2:
+        return merits.index(best), best
+    full = max(sum(bool(label(cell)) for cell in cells) for _, cells in sample)
+    for position, (_, cells) in enumerate(sample):
+        filled = sum(bool(label(cell)) for cell in cells)
+        if merits[position][1] and 2 * filled > full:
+            return position, merits[position]
+    return 0, merits[0]
+
+
+def _fit_width(cells: list[Any], headings: list[Any], where: str, separator: str | None) -> list:
+    """Allow a row to differ from the header by empty fields at the end, and by nothing else."""
+    width = len(headings)
+    if any(map(label, cells[width:] + headings[len(cells) :])):
+        if len(cells) < width:
+            remedy = "complete the row, or delete it if it is a note"
+        elif separator == ",":
+            remedy = "put quotation marks round any text or number that holds a comma"
+        else:
+            remedy = "give every column a heading, and quote text that holds the separator"
+        raise InputError(
+            f"{where}: the header has {width} fields but this row has {len(cells)}; {remedy}"
+        )
+    return (cells + [""] * width)[:width]
+
+
+def _are_units(cells: list[Any]) -> bool:
+    texts = [label(cell) for cell in cells]
+    numeric = any(re.match(r"\W*\d", text) for text in texts)
+    return not numeric and any(map(_UNIT.fullmatch, texts))
+
+
+def _refuse_summary(table: Table) -> None:
+    for column, cells in enumerate(table.columns):
+        if key(cells[-1]) in _SUMMARIES and len(cells) > 1 and cells[-1] not in cells[:-1]:
+            raise table.error(
+                -1, column, f"{label(cells[-1])!r} marks a summary, not data; delete the row"
+            )

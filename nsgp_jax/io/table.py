@@ -1,0 +1,80 @@
+"""A table of raw cells that remembers where each came from, for messages."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp_jax.errors import InputError
+
+# A spreadsheet runs text that starts like this as a formula, unless an apostrophe comes first.
+FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
+_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns under a header.
+
+    Attributes:
+        name: What to call the source in a message.
+        columns: Text from a text file; text, numbers or dates from any other source.
+        rows: The number that the user knows each row by.
+        separator: What divided the fields of a text file.
+    """
+
+    name: str
+    header: list[str]
+    columns: list[np.ndarray]
+    rows: np.ndarray
+    separator: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, index: np.ndarray) -> Table:
+        """Return the rows picked by positions or a mask."""
+        columns = [column[index] for column in self.columns]
+        return replace(self, columns=columns, rows=self.rows[index])
+
+    def labels(self, column: int) -> np.ndarray:
+        """Return a column as tidy text."""
+        codes, cells = distinct(self.columns[column])
+        return np.array([label(cell) for cell in cells], dtype=object)[codes]
+
+    def error(self, row: Any, column: int | None, cause: str) -> InputError:
+        """Return the error for a row, given by its position, or for one of its cells."""
+        heading = "" if column is None else f", column {self.header[column] or column + 1!r}"
+        return InputError(f"{self.name}, row {self.rows[row]}{heading}: {cause}")
+
+
+def distinct(cells: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """Return each cell's code and the distinct cells, in order of first appearance."""
+    codes, uniques = pd.factorize(cells, use_na_sentinel=False)
+    return codes, list(uniques)
+
+
+def first_of(mask: np.ndarray) -> int:
+    """Return the position of the first true entry."""
+    return int(np.argmax(mask))
+
+
+def label(cell: Any) -> str:
+    """Return a cell as text, trimmed and without the apostrophe that guards a formula."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="backslashreplace")
+    if isinstance(cell, str):
+        text = cell.translate(_INVISIBLE).strip()
+        if text.startswith("'") and FORMULA.match(text):
+            text = text[1:].strip()
+        return unicodedata.normalize("NFC", text)
+    if pd.isna(cell) is True or cell is None:
+        return ""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    return str(cell)

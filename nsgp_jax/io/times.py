@@ -1,0 +1,197 @@
+"""From cells to times, and from times to text."""
+
+import calendar
+import logging
+import re
+from collections.abc import Sequence
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nsgp_jax.errors import listing
+from nsgp_jax.io.columns import key
+from nsgp_jax.io.numbers import MISSING, Fault, is_number, read_numbers
+from nsgp_jax.io.options import Options
+from nsgp_jax.io.table import Table, distinct, first_of, label
+
+log = logging.getLogger("nsgp_jax")
+
+_CLOCK = re.compile(
+    r"(?P<day>.+?)[T ,]+(?P<hour>\d\d?)(?P<rest>:\d\d(:\d\d([.,]\d+)?)?) ?(?P<half>[AP]M)?"
+    r" ?(?P<zone>Z|UTC|GMT|[+-]\d\d(:?\d\d)?)?",
+    re.IGNORECASE,
+)
+_YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d{4}\b")
+_DATE_LIKE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d+[-/ ][A-Za-z]{3}[-/ ]\d+|[A-Za-z]{3}-\d\d$")
+_FORMATS = ["%Y %m %d", "%Y %m", "%m %Y"] + [
+    form.replace("%b", month)
+    for form in ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %Y", "%Y %b", "%d%b%Y")
+    for month in ("%b", "%B")
+]
+_ORDERS = {"dmy": "%d %m %Y", "mdy": "%m %d %Y"}
+
+
+def time_labels(times: ArrayLike) -> list[str]:
+    """Return times as text. Dates are ISO 8601, all cut to the coarsest unit that loses nothing."""
+    array = np.asarray(times)
+    if array.dtype.kind != "M":
+        return [time if isinstance(time, str) else label(time) for time in array.tolist()]
+    units: tuple[Any, ...] = ("M", "D", "m", "s")
+    unit = next((u for u in units if (array.astype(f"datetime64[{u}]") == array).all()), None)
+    return np.datetime_as_string(array, unit=unit).tolist()
+
+
+def read_times(
+    table: Table, columns: Sequence[int], options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct times in order, and each row's position among them."""
+    codes, cells = distinct(_joined(table, columns))
+
+    def fault(code: int, cause: str) -> Exception:
+        return table.error(first_of(codes == code), columns[0], cause)
+
+    texts = [label(cell) for cell in cells]
+    for code, text in enumerate(texts):
+        if text.casefold() in MISSING:
+            raise fault(code, "the time is missing; fill it in or delete the row")
+    numeric = all(map(is_number, texts)) and options.date_format is None
+    if numeric and not all(map(_is_compact_date, texts)):
+        return np.unique(_numeric_times(table, columns[0], options), return_inverse=True)
+    if options.date_format != "text":
+        dates = _dates(cells, texts, options, fault)
+        if dates is not None:
+            times, positions = np.unique(dates, return_inverse=True)
+            return times, positions[codes]
+    ordered = sorted(set(texts), key=_natural)
+    log.info("%s: the times are read as labels, in the order %s", table.name, listing(ordered))
+    return np.array(ordered), pd.Index(ordered).get_indexer(texts)[codes]
+
+
+def _joined(table: Table, columns: Sequence[int]) -> np.ndarray:
+    """Join a date with its time of day, or a year with its month and day."""
+    if len(columns) == 1:
+        return table.columns[columns[0]]
+    parts = [table.labels(column) for column in columns]
+    if key(table.header[columns[-1]]) == "time":
+        days = [re.sub(r"[T ]00:00:00[.0]*$", "", day) for day in parts[0]]
+        return np.array(days, dtype=object) + " " + parts[1]
+    return np.array(["-".join(row) for row in zip(*parts, strict=True)], dtype=object)
+
+
+def _numeric_times(table: Table, column: int, options: Options) -> np.ndarray:
+    numbers = read_numbers(table, [column], options, "coordinate")[:, 0]
+    if ((numbers > 10_000) & (numbers < 60_000)).all():
+        log.warning(
+            "%s: the times are read as plain numbers, such as %g. If they are a spreadsheet's "
+            "dates, format the column as dates and save it again",
+            table.name,
+            numbers[0],
+        )
+    whole = (numbers == np.round(numbers)).all() and abs(numbers).max() < 2**53
+    return numbers.astype(np.int64) if whole else numbers
+
+
+def _is_compact_date(text: str) -> bool:
+    return re.fullmatch(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])", text) is not None
+
+
+def _natural(text: str) -> tuple[list[Any], str]:
+    """Sort t2 before t10, and months by the calendar."""
+    for months in (calendar.month_abbr, calendar.month_name):
+        if text.title() in months:
+            return ["", list(months).index(text.title())], text
+    parts = re.split(r"(\d+)", text)
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], text
+
+
+def _dates(cells: list[Any], texts: list[str], options: Options, fault: Fault) -> np.ndarray | None:
+    """Return the cells as dates, or None if they are all plain labels."""
+    order = options.date_order or ("dmy" if options.date_format else _day_order(texts, fault))
+    moments = [
+        pd.Timestamp(cell).to_pydatetime(warn=False)
+        if isinstance(cell, date | np.datetime64)
+        else _parse(text, order, options.date_format)
+        for cell, text in zip(cells, texts, strict=True)
+    ]
+    dates = [moment for moment in moments if moment is not None]
+    if len(dates) < len(moments):
+        unread = [code for code, moment in enumerate(moments) if moment is None]
+        if dates or options.date_format or any(map(_DATE_LIKE.match, texts)):
+            raise fault(
+                unread[0],
+                f"{texts[unread[0]]!r} is not a date that can be read for certain; correct it, or "
+                "give its form, as in --date-format %d/%m/%y (--date-format text keeps labels)",
+            )
+        numeric = [is_number(text) for text in texts]
+        if any(numeric):
+            code = numeric.index(False)
+            raise fault(
+                code,
+                f"{texts[code]!r} is not a number, as other times are; correct it, or give "
+                "--date-format text to read all the times as labels",
+            )
+        return None
+    zoned = [moment.tzinfo is not None for moment in dates]
+    if len(set(zoned)) > 1:
+        raise fault(zoned.index(not zoned[0]), "only some times have a time zone; give all or none")
+    if zoned[0]:
+        dates = [moment.astimezone(UTC).replace(tzinfo=None) for moment in dates]
+    exact = np.array(dates, dtype="datetime64[us]")
+    seconds = (exact + np.timedelta64(500, "ms")).astype("datetime64[s]")
+    if len(np.unique(seconds)) < len(np.unique(exact)):
+        raise fault(first_of(seconds != exact), "times under a second apart must be plain numbers")
+    return seconds
+
+
+def _day_order(texts: list[str], fault: Fault) -> str:
+    """Tell day-first from month-first dates by a number above 12, and never by guessing."""
+    pairs = {
+        code: (int(match[1]), int(match[2]))
+        for code, text in enumerate(texts)
+        if (match := _YEAR_LAST.match(text))
+    }
+    for first, second in pairs.values():
+        if max(first, second) > 12:
+            return "dmy" if first > 12 else "mdy"
+    for code, (first, second) in pairs.items():
+        if first != second:
+            raise fault(
+                code,
+                f"{texts[code]!r} could have the day or the month first; say which with "
+                "--date-order dmy or --date-order mdy",
+            )
+    return "dmy"
+
+
+def _parse(text: str, order: str, form: str | None) -> datetime | None:
+    if form is not None:
+        return _strptime(text, [form])
+    if is_number(text):
+        return _strptime(text, ["%Y%m%d"]) if _is_compact_date(text) else None
+    clock = _CLOCK.fullmatch(text)
+    words = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", clock["day"] if clock else text)
+    words = re.sub(r"[-/., ]+", " ", re.sub(r"\bSept\b", "Sep", words)).strip()
+    day = _strptime(words, [*_FORMATS, _ORDERS[order]])
+    if day is None or clock is None:
+        return day
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"].upper() == "PM")
+    zone = re.sub("UTC|GMT", "Z", (clock["zone"] or "").upper())
+    try:  # Monitoring networks write midnight as 24:00.
+        moment = datetime.fromisoformat(f"{day.date()}T{hour % 24:02}{clock['rest']}{zone}")
+    except ValueError:
+        return None
+    return moment + timedelta(days=hour // 24) if hour <= 24 else None
+
+
+def _strptime(text: str, forms: list[str]) -> datetime | None:
+    for form in forms:
+        try:
+            return datetime.strptime(text, form)
+        except (ValueError, re.error):
+            continue
+    return None
