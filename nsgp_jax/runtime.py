@@ -66,12 +66,30 @@ def use_compilation_cache() -> Path | None:
     except (OSError, RuntimeError) as error:  # RuntimeError: there is no home folder.
         logger.debug("compiling without a cache: %s", error)
         return None
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    _silence_cache()
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     return folder
+
+
+def _silence_cache() -> None:
+    """Hide the cache's complaints, unless the user has set JAX_LOGGING_LEVEL.
+
+    At every hit XLA logs kilobytes about a mismatch of CPU features. That is a false alarm, as
+    the features are part of an entry's key. Real failures still raise, and JAX's Python loggers
+    keep their level.
+    """
+    import jax
+
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if (chosen := jax.config.values["jax_logging_level"]) in (None, "NOTSET"):
+        levels = {name: logging.getLogger(name).level for name in ("jax", "jaxlib")}
+        jax.config.update("jax_logging_level", "CRITICAL")
+        jax.config.update("jax_logging_level", chosen)  # XLA's own level stays as just set.
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
 
 
 def _tidy(folder: Path) -> None:
