@@ -34,15 +34,27 @@ def as_text(section: Section) -> str:
     rows = [section.header, *(row for _, group in section.groups for row in group)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
 
-    def align(row: Sequence[str]) -> str:
-        figures = (text.rjust(width) for text, width in zip(row[1:], widths[1:], strict=True))
+    def align(row: Sequence[str], columns: list[int]) -> str:
+        figures = (row[column].rjust(widths[column]) for column in columns)
         return "  ".join(["", row[0].ljust(widths[0]), *figures]).rstrip()
 
-    header = align(section.header)
-    lines = [*textwrap.wrap(section.title, WIDTH), header, "-" * len(header)]
-    for heading, group in section.groups:
-        lines += [*textwrap.wrap(heading, WIDTH), *map(align, group)]
+    lines = textwrap.wrap(section.title, WIDTH)
+    for columns in _fitting(widths):
+        header = align(section.header, columns)
+        lines += [header, "-" * len(header)]
+        for heading, group in section.groups:
+            lines += [*textwrap.wrap(heading, WIDTH), *(align(row, columns) for row in group)]
     return "\n".join([*lines, *textwrap.wrap(section.note, WIDTH)])
+
+
+def _fitting(widths: list[int]) -> list[list[int]]:
+    """Split the columns after the first into runs that each fit beside it."""
+    runs: list[list[int]] = [[]]
+    for column in range(1, len(widths)):
+        if runs[-1] and sum(widths[c] + 2 for c in (0, *runs[-1], column)) > WIDTH:
+            runs.append([])
+        runs[-1].append(column)
+    return runs
 
 
 def figure(value: float | None) -> str:

@@ -84,8 +84,8 @@ def _entry(spec: TableSpec, line: Line, cell: Cell, results: Results) -> Entry:
     failed = np.any([part.status != "ok" for part in parts], axis=0)
     if line.metric not in parts[0].metrics and not failed.all():
         raise InputError(
-            f"the table {spec.title!r} needs {line.metric!r}, which the task does not report; "
-            f"{suggestion(line.metric, parts[0].metrics)} The replicates are saved: mend the "
+            f"the table {spec.title!r} needs {line.metric!r}, which the task does not report "
+            f"({suggestion(line.metric, parts[0].metrics)}). The replicates are saved: mend the "
             "table and run the same command again"
         )
     columns = np.array([p.metrics.get(line.metric, np.full(len(failed), np.nan)) for p in parts])
