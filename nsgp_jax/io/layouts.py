@@ -78,6 +78,8 @@ def _own_sites(
         numbers_rows = bool(roles.time) and len(names) == len(table) > place.max() + 1
         if not (vague and roles.coords and (pairs > len(names) or numbers_rows)):
             site_names(table.take(observed), roles.site)
+            if roles.time and roles.coords:
+                _note_shared_places(table.name, names[site[observed]], place[observed])
             return roles, site, list(names)
     # Times of which no two rows share one cannot be replicates: they label a single series.
     moments = pd.MultiIndex.from_arrays([table.labels(c) for c in roles.time] or [place])
@@ -91,6 +93,16 @@ def _own_sites(
             repeats,
         )
     return roles._replace(site=None), site, [str(i + 1) for i in range(site.max() + 1)]
+
+
+def _note_shared_places(source: str, names: np.ndarray, place: np.ndarray) -> None:
+    """Point out names at one location, since one may be a misspelling of the other."""
+    pairs = pd.DataFrame({"name": names, "place": place}).drop_duplicates()
+    shared = pairs[pairs.duplicated("place", keep=False)].sort_values("place", kind="stable")
+    if len(shared):
+        log.warning(
+            "%s: these sites share a location: %s", source, listing(shared["name"].map(repr))
+        )
 
 
 def site_columns(table: Table, network: Network, options: Options) -> dict[int, int]:
@@ -134,27 +146,30 @@ def covariance_matrix(
     names = table.labels(labelled[0]).tolist() if labelled else headings
     declared = options.sample_size is not None
     square = len(table) == len(columns) > 1 and sorted(names) == sorted(headings)
-    if not declared and (roles.time or not square):
+    by_name = bool(labelled) and any(name in headings and not is_number(name) for name in names)
+    if not declared and (roles.time or not (square or by_name)):
         return None
     _refuse_repeated_columns(table, columns)
     if not square:
         unknown = [name for name in names if name not in network.names]
         odd = unknown_site(unknown[0], network.names, network.table.name) if unknown else ""
         raise InputError(
-            f"{table.name}: --sample-size is for a covariance matrix, with the same sites down "
-            f"the first column and along the header, but {odd or 'these differ'} "
+            f"{table.name}: a covariance matrix (--sample-size) needs the same sites down "
+            f"the first column and along the header, but {odd or 'they differ'} "
             f"({len(table)} rows, {len(columns)} columns of sites)"
         )
     check_limit("sites", len(columns))
-    matrix = read_numbers(table, list(columns), options, "covariate")[look_up(headings, names)]
+    cells = read_numbers(table, list(columns), options, "covariate")
+    matrix = cells[look_up(headings, names)]
     if not declared:
-        by_name = bool(labelled) and not all(map(is_number, names))
         if not (by_name or roles.site is not None or np.allclose(matrix, matrix.T)):
             return None
         raise InputError(
             f"{table.name} is a covariance matrix; give the number of times behind it with "
             "--sample-size"
         )
+    for row, column in np.argwhere(np.isnan(cells))[:1]:
+        raise table.error(row, list(columns)[column], "the cell is empty; give the whole matrix")
     sites = np.array(list(columns.values()))
     order = np.argsort(sites)
     return sites[order], matrix[np.ix_(order, order)]

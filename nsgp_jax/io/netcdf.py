@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pyproj
 import xarray as xr
 
 from nsgp_jax.io.grid import Grid
@@ -37,7 +38,7 @@ def prediction_dataset(
         dims, shape = tuple("xyz"[: len(where.axes)][::-1]), where.shape
         dataset = dataset.assign_coords(_axes(where))
         if where.sites.crs is not None:
-            dataset["crs"] = ((), np.int32(0), parse_crs(where.sites.crs).to_cf())
+            dataset["crs"] = ((), np.int32(0), _grid_mapping(where.sites.crs))
             mapping = {"grid_mapping": "crs"}
     else:
         dims, shape = ("site",), (len(where),)
@@ -61,6 +62,14 @@ def prediction_dataset(
             number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
             dataset.attrs[name] = value if number else str(value)
     return dataset
+
+
+def _grid_mapping(crs: str) -> dict[str, Any]:
+    """Prefer WKT 1: older GDAL cannot invert the azimuthal equidistant projection of WKT 2."""
+    try:
+        return parse_crs(crs).to_cf(wkt_version="WKT1_GDAL")
+    except pyproj.exceptions.CRSError:
+        return parse_crs(crs).to_cf()
 
 
 def _axes(grid: Grid) -> dict[str, Any]:

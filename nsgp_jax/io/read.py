@@ -94,6 +94,8 @@ def read_data(
             f"{table.name}: --sample-size is for a covariance matrix, whose header lists the sites "
             "that --sites gives; leave it out for observations"
         )
+    if by_site:
+        roles = columns.assign_roles(table, given, planar=planar)
     if network and roles.site is not None:
         network = _matched(network, table.header[roles.site])
     value = columns.value_column(table, roles, wanted)

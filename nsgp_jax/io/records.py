@@ -13,6 +13,7 @@ import numpy as np
 
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.columns import ROLE_OF, key
+from nsgp_jax.io.numbers import is_number
 from nsgp_jax.io.table import Table, label
 from nsgp_jax.limits import check_limit
 
@@ -50,7 +51,12 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
         return _find_header(sample, expected)[1] if sample else ()
 
     separator = declared[1] if declared else max(_SEPARATORS, key=merit)
-    return table_from_records(_split(text, name, separator), name, expected, separator)
+    try:
+        records = list(_split(text, name, separator))
+    except InputError:  # The csv module allows no space after a closing quotation mark.
+        trimmed = re.sub(rf'(?m)" +(?={re.escape(separator)}|$)', '"', text)
+        records = list(_split(trimmed, name, separator))
+    return table_from_records(records, name, expected, separator)
 
 
 def table_from_records(
@@ -90,15 +96,12 @@ def _split(text: str, name: str, separator: str, strict: bool = True) -> Iterato
     lines: Iterable[str] = io.StringIO(text)
     if separator == " ":
         lines = (re.sub(r"^# ", "", line.replace("\t", " ").strip()) + "\n" for line in lines)
-    elif strict:
-        lines = (
-            re.sub(rf'" +(?={re.escape(separator)}|$)', '"', line) if '" ' in line else line
-            for line in lines
-        )
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     row = 1
     try:
         for cells in reader:
+            if strict and reader.line_num > row and _swallows_rows(cells, separator):
+                raise csv.Error
             if "".join(cells).strip() and not cells[0].startswith("```"):
                 yield row, cells
             row = reader.line_num + 1
@@ -108,12 +111,18 @@ def _split(text: str, name: str, separator: str, strict: bool = True) -> Iterato
         ) from None
 
 
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    """Say whether a quoted cell holds whole rows, as it does between two ditto marks."""
+    inner = (line for cell in cells for line in cell.split("\n")[1:] if re.search(r"\d", line))
+    return separator != " " and any(line.count(separator) >= len(cells) - 1 for line in inner)
+
+
 def _find_header(sample: list[Record], expected: Expected) -> tuple[int, tuple[int, ...]]:
     """Return the header's position, and its merit for comparison with other separators."""
     widths = Counter(len(cells) for _, cells in sample[len(sample) // 2 :])
     usual = widths.most_common(1)[0][0]
     named = {key(heading) for heading in expected.headings}
-    merits = []
+    merits, headed = [], False
     for _, cells in sample:
         texts = [text for text in map(label, cells) if text]
         words = {key(text) for text in texts if not text[-1].isdigit() or key(text) in named}
@@ -121,7 +130,10 @@ def _find_header(sample: list[Record], expected: Expected) -> tuple[int, tuple[i
         sites = sum(text in expected.sites for text in set(texts))
         fits = abs(len(cells) - usual) <= (not label(cells[-1]))
         merits.append((min(score, 2), fits, score, len(cells) > 1))
-        if fits and sites >= 2 and 2 * (sites + score) > len(texts):
+        # Small counts under an unfamiliar header can pass for a list of numbered sites.
+        counts = headed and all(map(is_number, texts))
+        headed = headed or (fits and len(texts) == len(cells))
+        if fits and sites >= 2 and 2 * (sites + score) > len(texts) and not counts:
             # The first row that lists sites heads a wide table, if no better row came before.
             merits[-1] = (2, fits, score + 1, True)
             break
@@ -157,7 +169,7 @@ def _fit_width(cells: list[Any], headings: list[Any], where: str, separator: str
 def _are_units(cells: list[Any]) -> bool:
     texts = [label(cell) for cell in cells]
     numeric = any(re.match(r"\W*\d", text) for text in texts)
-    return not numeric and any(map(_UNIT.fullmatch, texts))
+    return not numeric and (set(texts) <= {"", "-"} or any(map(_UNIT.fullmatch, texts)))
 
 
 def _refuse_summary(table: Table) -> None:

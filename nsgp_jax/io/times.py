@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp_jax.errors import listing
+from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.columns import key
 from nsgp_jax.io.numbers import MISSING, Fault, is_number, read_numbers
 from nsgp_jax.io.options import Options
@@ -50,7 +50,7 @@ def read_times(
     """Return the distinct times in order, and each row's position among them."""
     codes, cells = distinct(_joined(table, columns))
 
-    def fault(code: int, cause: str) -> Exception:
+    def fault(code: int, cause: str) -> InputError:
         return table.error(first_of(codes == code), columns[0], cause)
 
     texts = [label(cell) for cell in cells]
@@ -95,7 +95,9 @@ def _numeric_times(table: Table, column: int, options: Options) -> np.ndarray:
 
 
 def _is_compact_date(text: str) -> bool:
-    return re.fullmatch(r"(18|19|20|21)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])", text) is not None
+    """Say whether text that passes for a number is a date: 19870603, or 06.1987."""
+    year, month = r"(18|19|20|21)\d\d", "(0[1-9]|1[0-2])"
+    return re.fullmatch(rf"{year}{month}([0-2]\d|3[01])|{month}\.{year}", text) is not None
 
 
 def _natural(text: str) -> tuple[list[Any], str]:
@@ -170,7 +172,7 @@ def _parse(text: str, order: str, form: str | None) -> datetime | None:
     if form is not None:
         return _strptime(text, [form])
     if is_number(text):
-        return _strptime(text, ["%Y%m%d"]) if _is_compact_date(text) else None
+        return _strptime(text, ["%Y%m%d", "%m.%Y"]) if _is_compact_date(text) else None
     clock = _CLOCK.fullmatch(text)
     words = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", clock["day"] if clock else text)
     words = re.sub(r"[-/., ]+", " ", re.sub(r"\bSept\b", "Sep", words)).strip()
