@@ -9,7 +9,7 @@ import typer
 
 from nsgp_jax.errors import FitError, InputError
 
-COMMANDS: tuple[str, ...] = ("study",)
+COMMANDS: tuple[str, ...] = ("study", "data")
 
 
 def build_app() -> typer.Typer:
