@@ -3,6 +3,7 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("NSGP_CACHE_DIR", "off")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

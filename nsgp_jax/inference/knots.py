@@ -1,0 +1,81 @@
+"""Knots for the low-dimensional variance field (Huang 2008, sections 3.3.1 and 3.4)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nsgp_jax.inference.profile import starting_point
+from nsgp_jax.kernels import laplace
+from nsgp_jax.kernels.correlations import squared_distances
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.problem import Problem
+
+
+def even_knots(frame: Frame, count: int) -> Float[Array, "count d"]:
+    """Spread knots over the sites: each next one at the site farthest from those so far, and
+    then each moved to the centre of the sites nearest to it."""
+    coords = frame.coords
+
+    def farthest(gap: Array, index: Array) -> tuple[Array, Array]:
+        knot = coords[jnp.argmax(gap)]
+        apart = squared_distances(coords, knot[None])[:, 0]
+        return jnp.where(index == 0, apart, jnp.minimum(gap, apart)), knot
+
+    def recentre(_: int, knots: Array) -> Array:
+        nearest = jax.nn.one_hot(jnp.argmin(squared_distances(coords, knots), axis=1), count)
+        return (nearest.T @ coords + knots) / (nearest.sum(axis=0)[:, None] + 1)
+
+    from_centre = squared_distances(coords, frame.centre[None])[:, 0]
+    knots = jax.lax.scan(farthest, from_centre, jnp.arange(count))[1]
+    return jax.lax.fori_loop(0, 20, recentre, knots)
+
+
+def propose_knots(key: PRNGKeyArray, problem: Problem, even: Array, count: int) -> Array:
+    """Add sites drawn in proportion to |Y|, or with replicates to their sample variance."""
+    frame, seen = problem
+    spread = jnp.sum(seen.complete[0] ** 2, axis=0) + jnp.sum(seen.gappy[0] ** 2, axis=0)
+    spread = spread / jnp.maximum(seen.counts, 1)
+    weights = jnp.where(seen.times > 1, spread, jnp.sqrt(spread)) + 1e-12 * jnp.max(spread)
+    extra = jax.random.choice(key, frame.coords, (count - len(even),), replace=False, p=weights)
+    return jnp.concatenate([even, extra])
+
+
+def with_knots(problem: Problem, knots: Array) -> Problem:
+    """Put knots in the frame."""
+    constants = problem.frame.constants | {"knots": knots}
+    return problem._replace(frame=problem.frame._replace(constants=constants))
+
+
+def choose_knots(model: Model, problem: Problem, key: PRNGKeyArray) -> Problem:
+    """Fix half of the knots evenly, draw the rest many times, and keep the set whose mode has
+    the highest joint density at the starting parameters."""
+    assert model.field is not None
+    assert model.field.rank is not None
+    rank, n = model.field.rank, len(problem.frame.coords)
+    even = even_knots(problem.frame, (rank + 1) // 2)
+    tries = min(100, max(4, 10**9 // (rank * n**2 * 2)))
+    proposals = jax.vmap(lambda k: propose_knots(k, problem, even, rank))(
+        jax.random.split(key, tries)
+    )
+
+    problem = with_knots(problem, proposals[0])
+    params = starting_point(model, problem)
+    covariance = model.at_sites(params, problem.frame, jnp.zeros(n)).covariance
+    independent = eqx.tree_at(
+        lambda o: o.serial, problem.observations, None, is_leaf=lambda x: x is None
+    )
+    likelihood = independent.scaled(covariance, problem.mix(params))
+
+    def height(knots: Array) -> Array:
+        loading = model.loading(params, with_knots(problem, knots).frame)[:, :rank]
+        mode = laplace.find_mode(likelihood, loading, jnp.zeros(rank), max_steps=20)
+        return laplace.log_joint(likelihood, loading, mode.position)
+
+    return with_knots(problem, proposals[jnp.nanargmax(jax.lax.map(height, proposals))])
+
+
+def needs_knots(model: Model) -> bool:
+    """Whether the model's variance field has low rank."""
+    return model.field is not None and model.field.rank is not None

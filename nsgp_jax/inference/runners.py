@@ -1,0 +1,137 @@
+"""Two ways to run the stages of a fit: one data set at a time, or many in lockstep.
+
+An algorithm is written once, as calls to `runner.call` and `runner.solve`. Their first argument
+is a function of a static configuration (the model, say) and one data set's arrays.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from nsgp_jax.errors import check_choice
+from nsgp_jax.inference.optimise import Search, choose
+
+Stage = Callable[..., Any]
+
+
+class Runner:
+    """Runs one data set. On a CPU this is the fast way: no loop waits for another."""
+
+    lockstep = False
+
+    def call(self, stage: Stage, config: Any, *arrays: Any) -> Any:
+        """Return stage(config, *arrays), compiled."""
+        return _call(stage, config, arrays)
+
+    def solve(self, step: Stage, config: Any, search: Search, *arrays: Any) -> Search:
+        """Repeat step(config, search, *arrays) until the search ends."""
+        return _solve(step, config, search, arrays)
+
+    def anything(self, flags: jax.Array) -> bool:
+        """Return False if it is known that no flag is set, so a stage need not be compiled."""
+        return isinstance(flags, jax.core.Tracer) or bool(np.any(flags))
+
+
+class Lockstep(Runner):
+    """Runs data sets stacked along a leading axis under `vmap`, shared among the devices.
+
+    A search advances in short rounds, and between rounds each finished lane takes the next data
+    set. `useful` and `executed` count lane iterations, a pair for each call to `solve`.
+    """
+
+    lockstep = True
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.useful: list[jax.Array] = []
+        self.executed: list[jax.Array] = []
+
+    def call(self, stage: Stage, config: Any, *arrays: Any) -> Any:
+        return _call_many(stage, config, arrays, self.lanes)
+
+    def solve(self, step: Stage, config: Any, search: Search, *arrays: Any) -> Search:
+        search, useful, executed = _solve_many(step, config, search, arrays, self.lanes)
+        self.useful.append(useful)
+        self.executed.append(executed)
+        return search
+
+
+def resolve_batch(batch: str) -> str:
+    """Turn "auto" into "map" on a CPU and "vmap" on an accelerator."""
+    check_choice("batch", batch, ("auto", "map", "vmap"))
+    return batch if batch != "auto" else "map" if jax.default_backend() == "cpu" else "vmap"
+
+
+def lanes_for(count: int, bytes_each: int) -> int:
+    """Return the lanes a device: few enough to fit a quarter of its memory, and to be refilled
+    several times, since the last searches to finish leave the other lanes idle."""
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**31)
+    share = math.ceil(count / jax.local_device_count())
+    return max(1, min(memory // 4 // bytes_each, math.ceil(share / 8)))
+
+
+@eqx.filter_jit
+def _call(stage: Stage, config: Any, arrays: tuple) -> Any:
+    return stage(config, *arrays)
+
+
+@eqx.filter_jit
+def _solve(step: Stage, config: Any, search: Search, arrays: tuple) -> Search:
+    return jax.lax.while_loop(lambda s: s.running, lambda s: step(config, s, *arrays), search)
+
+
+def _sharded(work: Callable[[Any], Any], arrays: Any, multiple: int) -> Any:
+    """Give each device an equal share of the leading axis, padded with copies of the last."""
+    devices = jax.local_devices()
+    extra = -len(jax.tree.leaves(arrays)[0]) % (multiple * len(devices))
+    arrays = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * extra]), arrays)
+    if len(devices) == 1:
+        return work(arrays)
+    mesh, split = jax.sharding.Mesh(devices, ("replicate",)), PartitionSpec("replicate")
+    return jax.shard_map(work, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(arrays)
+
+
+@eqx.filter_jit
+def _call_many(stage: Stage, config: Any, arrays: tuple, lanes: int) -> Any:
+    def work(share: tuple) -> Any:
+        return jax.lax.map(lambda one: stage(config, *one), share, batch_size=lanes)
+
+    count = len(jax.tree.leaves(arrays)[0])
+    return jax.tree.map(lambda a: a[:count], _sharded(work, arrays, lanes))
+
+
+_ROUND = 2
+
+
+@eqx.filter_jit
+def _solve_many(
+    step: Stage, config: Any, searches: Search, arrays: tuple, lanes: int
+) -> tuple[Search, jax.Array, jax.Array]:
+    def one_round(search: Search, own: tuple) -> tuple[Search, jax.Array]:
+        def once(search: Search, _: None) -> tuple[Search, jax.Array]:
+            return choose(search.running, step(config, search, *own), search), search.running
+
+        return jax.lax.scan(once, search, length=_ROUND)
+
+    def work(share: tuple[Search, tuple]) -> tuple[Search, jax.Array, jax.Array]:
+        def refill_and_run(carry: tuple) -> tuple:
+            searches, useful, executed = carry
+            index = jnp.argsort(~searches.running, stable=True)[:lanes]
+            picked = jax.tree.map(lambda a: a[index], (searches, share[1]))
+            advanced, busy = jax.vmap(one_round)(*picked)
+            searches = jax.tree.map(lambda a, b: a.at[index].set(b), searches, advanced)
+            return searches, useful + jnp.sum(busy), executed + busy.size
+
+        zero = jnp.zeros(1, int)
+        return jax.lax.while_loop(
+            lambda c: c[0].running.any(), refill_and_run, (share[0], zero, zero)
+        )
+
+    done, useful, executed = _sharded(work, (searches, arrays), 1)
+    return jax.tree.map(lambda a: a[: len(searches.x)], done), useful.sum(), executed.sum()

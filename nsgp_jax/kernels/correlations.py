@@ -1,0 +1,65 @@
+"""Isotropic correlation functions, in the conventions of Huang (2008, section 1.1.1)."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from nsgp_jax.kernels.bessel import normalised_bessel_k
+
+
+def squared_distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+    """Return squared distances from differences, which stay exact far from the origin."""
+    a, b = jnp.reshape(a, (len(a), -1)), jnp.reshape(b, (len(b), -1))
+    if a.shape[1] != b.shape[1]:
+        raise ValueError(f"points have {a.shape[1]} and {b.shape[1]} coordinates; they must match")
+    squares = [(a[:, k, None] - b[None, :, k]) ** 2 for k in range(a.shape[1])]
+    return sum(squares[1:], squares[0])
+
+
+def distances(a: Float[Array, "n d"], b: Float[Array, "m d"] | None = None) -> Float[Array, "n m"]:
+    """Return Euclidean distances, with finite derivatives where points coincide."""
+    squared = squared_distances(a, a if b is None else b)
+    same = squared == 0
+    return jnp.where(same, 0, jnp.sqrt(jnp.where(same, 1, squared)))
+
+
+def exponential(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
+    """Return exp(-phi d)."""
+    return jnp.exp(-jnp.multiply(phi, d))
+
+
+def gaussian(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
+    """Return exp(-phi d^2)."""
+    return jnp.exp(-phi * jnp.square(d))
+
+
+def spherical(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
+    """Return 1 - 1.5 h + 0.5 h^3 for h = phi d below 1, and 0 beyond."""
+    h = jnp.minimum(jnp.multiply(phi, d), 1)
+    return 1 - 1.5 * h + 0.5 * h**3
+
+
+def powered_exponential(
+    d: Float[ArrayLike, "*s"], phi: ArrayLike, power: ArrayLike
+) -> Float[Array, "*s"]:
+    """Return exp(-phi d^power), a correlation for 0 < power <= 2."""
+    same = jnp.equal(d, 0)
+    return jnp.exp(-phi * jnp.where(same, 0, jnp.where(same, 1, d) ** power))
+
+
+def matern(d: Float[ArrayLike, "*s"], phi: ArrayLike, nu: ArrayLike) -> Float[Array, "*s"]:
+    """Return x^nu K_nu(x) / (Gamma(nu) 2^(nu - 1)) at x = 2 sqrt(nu) phi d.
+
+    It is differentiable in the order. An order of 0.5, 1.5 or 2.5 given as a Python number
+    takes the closed form, which is about a hundred times cheaper.
+    """
+    x = 2 * jnp.multiply(phi, d)
+    if isinstance(nu, float) and nu in (0.5, 1.5, 2.5):
+        x = math.sqrt(nu) * x
+        return {0.5: 1, 1.5: 1 + x, 2.5: 1 + x + x**2 / 3}[nu] * jnp.exp(-x)
+    x = jnp.sqrt(nu) * x
+    same = x == 0
+    order = jax.lax.convert_element_type(nu, x.dtype)
+    return jnp.where(same, 1, normalised_bessel_k(jnp.where(same, 1, x), order))

@@ -1,0 +1,44 @@
+"""Diagnostics of importance weights."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+
+def log_mean_weight(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
+    """Return the log of the mean weight, the estimate of a log normalising constant."""
+    return logsumexp(log_weights) - math.log(len(log_weights))
+
+
+def effective_sample_size(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
+    """Return (sum w)^2 / sum w^2."""
+    return 1 / jnp.sum(jax.nn.softmax(log_weights) ** 2)
+
+
+def pareto_k(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
+    """Return the shape of a generalised Pareto fit to the largest weights.
+
+    Above 0.7 an importance-sampling estimate cannot be trusted. The fit is that of Zhang and
+    Stephens (2009), shrunk toward 0.5 as in Pareto-smoothed importance sampling. Weights that
+    are equal to rounding have no tail and give 0; too few or collapsed weights give infinity.
+    """
+    log_weights = jax.lax.stop_gradient(jnp.asarray(log_weights))
+    count, dtype = len(log_weights), log_weights.dtype
+    size = math.ceil(min(count / 5, 3 * math.sqrt(count)))
+    if size < 5:
+        return jnp.array(jnp.inf, dtype)
+    largest = jnp.sort(log_weights)[-size - 1 :]
+    excess = jnp.exp(largest[1:] - largest[-1]) - jnp.exp(largest[0] - largest[-1])
+
+    points = 30 + int(math.sqrt(size))
+    grid = 1 - jnp.sqrt(points / (jnp.arange(points, dtype=dtype) + 0.5))
+    rates = 1 / excess[-1] + grid / (3 * excess[int(size / 4 + 0.5) - 1])
+    shapes = jnp.mean(jnp.log1p(-rates[:, None] * excess), axis=1)
+    rate = rates @ jax.nn.softmax(size * (jnp.log(-rates / shapes) - shapes - 1))
+    shape = (size * jnp.mean(jnp.log1p(-rate * excess)) + 5) / (size + 10)
+
+    flat = largest[-1] - largest[0] < 100 * jnp.sqrt(jnp.finfo(dtype).eps)
+    return jnp.where(flat, 0, jnp.where(jnp.isnan(shape), jnp.inf, shape))

@@ -1,0 +1,179 @@
+"""The Laplace importance density of a latent Gaussian vector (Huang 2008, section 3.1.1).
+
+The latent vector is eta = A v with v standard normal. Working in v avoids the inverse of the
+latent correlation matrix, which is numerically singular for smooth fields.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float, Int
+
+from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert, invert_lower
+
+
+class Conditional(Protocol):
+    """A pytree that gives log p(y | eta) and its derivatives."""
+
+    def log_density(self, eta: Float[Array, " n"]) -> Float[Array, ""]: ...
+
+    def log_densities(self, etas: Float[Array, "k n"]) -> Float[Array, " k"]: ...
+
+    def gradient(self, eta: Float[Array, " n"]) -> Float[Array, " n"]: ...
+
+    def curvature(self, eta: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """Return minus the Hessian: K* of eq. 3.10."""
+        ...
+
+    def safe_curvature(self, eta: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """Return a positive semidefinite stand-in for the curvature."""
+        ...
+
+
+class Mode(NamedTuple):
+    """Where Newton's method stands, with the Cholesky factor of its last matrix."""
+
+    position: Float[Array, " j"]
+    factor: Float[Array, "j j"]
+    converged: Bool[Array, ""]
+    failed: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class LaplaceDensity(NamedTuple):
+    """The Gaussian density of v at its posterior mode, and the likelihood that it implies."""
+
+    mode: Float[Array, " j"]
+    precision: Float[Array, "j j"]
+    log_likelihood: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def log_joint(likelihood: Conditional, loading: Array, v: Float[Array, " j"]) -> Float[Array, ""]:
+    """Return log p(y | v) - |v|^2 / 2."""
+    return likelihood.log_density(loading @ v) - v @ v / 2
+
+
+def whitened_precision(curvature: Array, loading: Float[Array, "n j"]) -> Float[Array, "j j"]:
+    """Return I + A' K A."""
+    return add_diagonal(loading.T @ (curvature @ loading), 1.0)
+
+
+def find_mode(
+    likelihood: Conditional,
+    loading: Float[Array, "n j"],
+    start: Float[Array, " j"],
+    *,
+    max_steps: int = 200,
+) -> Mode:
+    """Climb the joint density by damped Newton steps. Nothing is differentiated through it.
+
+    The likelihood is stiff in exp(-eta / 2), not in eta, so its ridges curve. Each step follows
+    a parabola that bends with them. Off a ridge the Hessian misleads, so a step that misses its
+    predicted gain is followed by a Gauss-Newton step back onto the ridge.
+    """
+    likelihood, loading, start = jax.lax.stop_gradient((likelihood, loading, start))
+    tolerance = 10 * jnp.sqrt(jnp.finfo(start.dtype).eps)
+
+    def step(carry: tuple[Mode, Array, Array]) -> tuple[Mode, Array, Array]:
+        mode, height, astray = carry
+        v = mode.position
+        eta = loading @ v
+        safe = likelihood.safe_curvature(eta)
+        curvature = jnp.where(astray, safe, likelihood.curvature(eta))
+        factor = cholesky(whitened_precision(curvature, loading))
+        definite = jnp.isfinite(factor[-1, -1])
+        concave = definite & ~astray
+        factor = jax.lax.cond(
+            definite, lambda: factor, lambda: cholesky(whitened_precision(safe, loading))
+        )
+        slope = likelihood.gradient(eta) @ loading - v
+        direction = cho_solve((factor, True), slope)
+        bend = cho_solve((factor, True), safe @ (loading @ direction) ** 2 @ loading) / 4
+        gain = slope @ direction
+
+        def along(length: Array) -> Array:
+            return v + length * direction + length**2 * bend
+
+        def too_long(trial: tuple[Array, Array]) -> Array:
+            length, reached = trial
+            rises = reached >= height + 0.1 * length * gain - tolerance
+            return ~rises & (length > 1e-9)
+
+        def halve(trial: tuple[Array, Array]) -> tuple[Array, Array]:
+            return trial[0] / 2, log_joint(likelihood, loading, along(trial[0] / 2))
+
+        # Near a saddle the Gauss-Newton step is far too short.
+        longest = jnp.where(definite, 1, jnp.clip(0.1 / jnp.sqrt(gain), 1, 1024))
+        untried = 2 * longest, jnp.full_like(gain, -jnp.inf)
+        length, reached = jax.lax.while_loop(too_long, halve, untried)
+        converged = concave & (gain < 100 * tolerance)
+        stuck = ~(length > 1e-9) | ~jnp.isfinite(reached)
+        position = jnp.where(stuck, v, along(length))
+        on_course = concave & (jnp.abs(reached - height - gain / 2) < 0.1 * gain + tolerance)
+        mode = Mode(position, factor, converged, stuck & ~converged, mode.steps + 1)
+        return mode, reached, ~astray & ~on_course
+
+    def unfinished(carry: tuple[Mode, Array, Array]) -> Array:
+        mode = carry[0]
+        return ~mode.converged & ~mode.failed & (mode.steps < max_steps)
+
+    no = jnp.array(False)
+    first = Mode(start, jnp.eye(len(start), dtype=start.dtype), no, no, jnp.int32(0))
+    return jax.lax.while_loop(unfinished, step, (first, log_joint(likelihood, loading, start), no))[
+        0
+    ]
+
+
+def attach_gradient(likelihood: Conditional, loading: Array, mode: Mode) -> Float[Array, " j"]:
+    """Return the mode, made differentiable in the likelihood and the loading.
+
+    One more Newton step with a frozen matrix has the derivative that the implicit function
+    theorem gives.
+    """
+    slope = likelihood.gradient(loading @ mode.position) @ loading - mode.position
+    return mode.position + jnp.where(mode.converged, cho_solve((mode.factor, True), slope), 0)
+
+
+def usable_curvature(
+    likelihood: Conditional, loading: Array, eta: Float[Array, " n"], floor: float = 0.3
+) -> Float[Array, "n n"]:
+    """Return the curvature, or its Gauss-Newton form where the density is not well peaked."""
+    exact = likelihood.curvature(eta)
+    peaked = is_peaked(whitened_precision(exact, loading), floor)
+    return jnp.where(peaked, exact, likelihood.safe_curvature(eta))
+
+
+def is_peaked(precision: Float[Array, "j j"], floor: float = 0.3) -> Bool[Array, ""]:
+    """Return whether every eigenvalue is above the floor; those of the prior are 1.
+
+    Where a mode is about to merge with a saddle, one eigenvalue falls to zero and Laplace's
+    approximation rises without bound, although the likelihood does not.
+    """
+    return jnp.isfinite(cholesky(add_diagonal(jax.lax.stop_gradient(precision), -floor))[-1, -1])
+
+
+def laplace_density(
+    likelihood: Conditional, loading: Array, mode: Mode, curvature: Callable[[Array], Array]
+) -> LaplaceDensity:
+    """Expand the joint density about the mode (eqs. 3.8 and 3.9), with this K* of eta."""
+    v = attach_gradient(likelihood, loading, mode)
+    precision = whitened_precision(curvature(loading @ v), loading)
+    value = log_joint(likelihood, loading, v) - invert(precision)[1] / 2
+    return LaplaceDensity(v, precision, value, mode.converged & jnp.isfinite(value))
+
+
+def importance_draws(
+    likelihood: Conditional, loading: Array, density: LaplaceDensity, noise: Float[Array, "k j"]
+) -> tuple[Float[Array, "k j"], Float[Array, " k"]]:
+    """Turn standard normal noise into draws of v and their log weights (eq. 3.3).
+
+    Holding the noise fixed gives common random numbers: the weights are smooth in the parameters.
+    """
+    root = invert_lower(cholesky(density.precision))
+    draws = density.mode + noise @ root
+    heights = likelihood.log_densities(draws @ loading.T) - jnp.sum(draws**2, axis=1) / 2
+    return draws, heights + jnp.sum(noise**2, axis=1) / 2 + jnp.sum(jnp.log(jnp.diagonal(root)))

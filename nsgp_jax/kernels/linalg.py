@@ -1,0 +1,106 @@
+"""Positive definite algebra with closed-form derivatives.
+
+Differentiating through a Cholesky factorisation costs several triangular solves. The rules
+here need one inverse instead.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+_BLOCK = 128  # above this, recursion on halves skips the zeros of a triangular matrix
+
+
+def cholesky(matrix: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
+    """Return the lower factor of a symmetric matrix: NaN if it is not positive definite."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def add_diagonal(matrix: Float[Array, "n n"], diagonal: Array | float) -> Float[Array, "n n"]:
+    """Return matrix + diag(diagonal)."""
+    return matrix + jnp.eye(len(matrix), dtype=matrix.dtype) * diagonal
+
+
+def factor_log_det(factor: Float[Array, "n n"]) -> Float[Array, ""]:
+    """Return log |L L'|."""
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+
+
+def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Return the inverse of a lower triangular matrix."""
+    n = len(factor)
+    if n <= _BLOCK:
+        return solve_triangular(factor, jnp.eye(n, dtype=factor.dtype), lower=True)
+    h = n // 2
+    top, bottom = invert_lower(factor[:h, :h]), invert_lower(factor[h:, h:])
+    corner = -bottom @ (factor[h:, :h] @ top)
+    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
+
+
+def _lower_gram(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Return W'W for lower triangular W."""
+    n = len(lower)
+    if n <= _BLOCK:
+        return lower.T @ lower
+    h = n // 2
+    corner, bottom = lower[h:, :h], lower[h:, h:]
+    cross = corner.T @ bottom
+    top = _lower_gram(lower[:h, :h]) + corner.T @ corner
+    return jnp.block([[top, cross], [cross.T, _lower_gram(bottom)]])
+
+
+def whitened_norms(inverse: Float[Array, "n n"], b: Float[Array, "n m"]) -> Float[Array, " m"]:
+    """Return the squared norm of each column of W b, for lower triangular W."""
+    blocks = [(i, i + _BLOCK) for i in range(0, len(b), _BLOCK)]
+    norms = [jnp.sum((inverse[i:j, :j] @ b[:j]) ** 2, axis=0) for i, j in blocks]
+    return sum(norms[1:], norms[0])
+
+
+@jax.custom_jvp
+def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """Return the inverse and the log determinant of a positive definite matrix."""
+    factor = cholesky(matrix)
+    return _lower_gram(invert_lower(factor)), factor_log_det(factor)
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (inverse, log_determinant), (change,) = invert(*primals), tangents
+    return (inverse, log_determinant), (-inverse @ change @ inverse, jnp.sum(inverse * change))
+
+
+@jax.custom_jvp
+def gram(
+    matrix: Float[Array, "n n"], tables: Float[Array, "k r n"]
+) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
+    """Return tr(X_a A^-1 X_b') for each pair of tables X, and log |A|."""
+    factor = cholesky(matrix)
+    white = solve_triangular(factor, tables.reshape(-1, len(matrix)).T, lower=True)
+    white = white.T.reshape(len(tables), -1)
+    return white @ white.T, factor_log_det(factor)
+
+
+@gram.defjvp
+def _gram_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
+    (matrix, tables), (d_matrix, d_tables) = primals, tangents
+    factor = cholesky(matrix)
+    whiten = invert_lower(factor)
+    white = tables @ whiten.T
+    solved = white @ whiten
+
+    def pair(a: Array, b: Array) -> Array:
+        return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
+
+    half = pair(solved, d_tables - solved @ d_matrix / 2)
+    d_log_det = jnp.sum(_lower_gram(whiten) * d_matrix)
+    return (pair(white, white), factor_log_det(factor)), (half + half.T, d_log_det)
+
+
+def gaussian_log_likelihood(
+    residuals: Float[Array, "*T n"], covariance: Float[Array, "n n"]
+) -> Float[Array, ""]:
+    """Return the log density of independent zero-mean Gaussian rows with this covariance."""
+    rows = jnp.atleast_2d(residuals)
+    quadratic, log_det = gram(jnp.asarray(covariance), rows[None])
+    return -(quadratic[0, 0] + len(rows) * log_det + rows.size * jnp.log(2 * jnp.pi)) / 2

@@ -1,0 +1,123 @@
+"""The chi-square screen for constant variance (Damian et al. 2003, section 3)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammainc, gammaln, ndtri
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from nsgp_jax.kernels.shp import symmetric_root
+
+
+class VarianceScreen(NamedTuple):
+    """Each site's sample variance over the average, and the interval of eq. 10.
+
+    `lower` and `upper` are for a site with a complete record. `outside` judges each site by
+    the interval for its own number of observations.
+    """
+
+    ratios: Float[Array, " n"]
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    outside: Bool[Array, " n"]
+
+
+def chi2_quantile(p: Float[ArrayLike, "*#s"], df: Float[ArrayLike, "*#s"]) -> Float[Array, "*s"]:
+    """Return the chi-square quantile, by Newton's method on the log of the quantile."""
+    p, a = jnp.broadcast_arrays(jnp.multiply(p, 1.0), jnp.divide(df, 2))
+
+    def newton(log_x: Array, p: Array, a: Array) -> Array:
+        x = jnp.exp(log_x)
+        density = jnp.exp(a * log_x - x - gammaln(a))
+        return log_x - jnp.clip((gammainc(a, x) - p) / density, -1, 1)
+
+    p0, a0 = jax.lax.stop_gradient((p, a))
+    wilson_hilferty = a0 * (1 - 1 / (9 * a0) + ndtri(p0) / jnp.sqrt(9 * a0)) ** 3
+    left_tail = jnp.exp((jnp.log(p0) + gammaln(a0 + 1)) / a0)  # never above the quantile
+    log_x = jnp.log(jnp.maximum(wilson_hilferty, left_tail))
+    log_x = jax.lax.fori_loop(0, 12, lambda _, guess: newton(guess, p0, a0), log_x)
+    return 2 * jnp.exp(newton(log_x, p, a))
+
+
+def variance_screen(z: Float[Array, "T n"], alpha: ArrayLike = 0.05) -> VarianceScreen:
+    """Compare each site's variance with the average (eq. 10). NaN is missing."""
+    anomalies, df = _anomalies(z)
+    ratios = _ratios(anomalies, df)
+    every_df = jnp.append(df, len(z) - 1)
+    tails = jnp.asarray([[alpha / 2], [1 - alpha / 2]], ratios.dtype)
+    lower, upper = chi2_quantile(tails, every_df) / every_df
+    outside = (ratios < lower[:-1]) | (ratios > upper[:-1])
+    return VarianceScreen(ratios, lower[-1], upper[-1], outside)
+
+
+def lag_one_correlation(z: Float[Array, "T n"]) -> Float[Array, ""]:
+    """Return the correlation of consecutive times, pooled over the sites and corrected for the
+    bias that removing the mean brings."""
+    anomalies, df = _anomalies(z)
+    scores = anomalies / jnp.sqrt(jnp.sum(anomalies**2, axis=0) / (df + 1))
+    pairs = jnp.sum(~jnp.isnan(z[1:] * z[:-1]))
+    raw = jnp.sum(scores[1:] * scores[:-1]) / jnp.maximum(pairs, 1)
+    return jnp.clip(raw + (1 + 2 * raw) / len(z), -0.98, 0.98)
+
+
+def variance_screen_p_value(
+    key: PRNGKeyArray, z: Float[Array, "T n"], *, simulations: int = 999
+) -> Float[Array, ""]:
+    """Return a simulated p-value for constant variance that allows for dependence.
+
+    The statistic is the weighted spread of the log variances. The null model has one variance,
+    the data's gaps, their lag-1 autocorrelation, and their correlation between sites, shrunk so
+    that sampling noise in it does not pass for dependence.
+    """
+    times, n = z.shape
+    anomalies, df = _anomalies(z)
+    missing, rho = jnp.isnan(z), lag_one_correlation(z)
+    root = symmetric_root(_null_correlation(anomalies, missing, rho))
+
+    def spread(values: Array) -> Array:
+        logs = jnp.log(_ratios(*_anomalies(values)))
+        return df @ (logs - df @ logs / jnp.sum(df)) ** 2
+
+    def carry_over(previous: Array, shock: Array) -> tuple[Array, Array]:
+        current = rho * previous + jnp.sqrt(1 - rho**2) * shock
+        return current, current
+
+    def simulate(key: PRNGKeyArray) -> Array:
+        shocks = jax.random.normal(key, (times + 1, n), jnp.float32).astype(root.dtype) @ root
+        series = jax.lax.scan(carry_over, shocks[0], shocks[1:])[1]
+        return spread(jnp.where(missing, jnp.nan, series))
+
+    null = jax.lax.map(simulate, jax.random.split(key, simulations))
+    return (1 + jnp.sum(null >= spread(z), dtype=root.dtype)) / (1 + simulations)
+
+
+def _null_correlation(anomalies: Array, missing: Array, rho: Array) -> Array:
+    """Return the correlation between sites, with its noise taken out.
+
+    The statistic's null law depends on the squared correlations, which the sample's overstate
+    by about (1 - r^2)^2 / T each.
+    """
+    seen = (~missing).astype(anomalies.dtype)
+    squares = (anomalies**2).T @ seen
+    sample = anomalies.T @ anomalies / jnp.sqrt(jnp.maximum(squares * squares.T, 1e-30))
+    effective = jnp.maximum(seen.T @ seen * (1 - rho**2) / (1 + rho**2), 2)
+    noise = (1 - sample**2) ** 2 / effective
+    identity = jnp.eye(len(sample), dtype=sample.dtype)
+    keep = 1 - jnp.sum(noise) / jnp.maximum(jnp.sum((sample - identity) ** 2), 1e-30)
+    root = symmetric_root(identity + jnp.sqrt(jnp.maximum(keep, 0)) * (sample - identity))
+    root = root / jnp.linalg.norm(root, axis=0)  # gaps can leave `sample` indefinite
+    return root.T @ root
+
+
+def _anomalies(z: Array) -> tuple[Array, Array]:
+    """Return departures from each site's mean, zero where missing, and the degrees of freedom."""
+    seen = ~jnp.isnan(z)
+    filled = jnp.where(seen, z, 0.0)
+    counts = jnp.sum(seen, axis=0, dtype=filled.dtype)
+    return jnp.where(seen, filled - jnp.sum(filled, axis=0) / counts, 0), counts - 1
+
+
+def _ratios(anomalies: Array, df: Array) -> Array:
+    squares = jnp.sum(anomalies**2, axis=0)
+    return squares / df / (jnp.sum(squares) / jnp.sum(df))

@@ -1,0 +1,193 @@
+"""The stochastic heteroscedastic process, Y = sigma exp(tau alpha / 2) Z (Huang 2008)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from nsgp_jax.kernels import importance, laplace
+from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert
+
+
+class ScaledGaussian(NamedTuple):
+    """log p(y | eta) when site i is scaled by exp(eta_i / 2): O(n^2) once it is built.
+
+    With u = exp(-eta / 2) it is constant - counts . eta / 2 - u' B u / 2 (eqs. 3.10 and 3.49).
+    """
+
+    quadratic: Float[Array, "n n"]
+    counts: Float[Array, " n"]
+    constant: Float[Array, ""]
+
+    def log_densities(self, etas: Float[Array, "*k n"]) -> Float[Array, "*k"]:
+        u = jnp.exp(-etas / 2)
+        return self.constant - (etas @ self.counts + jnp.sum(u @ self.quadratic * u, axis=-1)) / 2
+
+    def log_density(self, eta: Float[Array, " n"]) -> Float[Array, ""]:
+        return self.log_densities(eta)
+
+    def gradient(self, eta: Float[Array, " n"]) -> Float[Array, " n"]:
+        u = jnp.exp(-eta / 2)
+        return (u * (self.quadratic @ u) - self.counts) / 2
+
+    def curvature(self, eta: Float[Array, " n"]) -> Float[Array, "n n"]:
+        u = jnp.exp(-eta / 2)
+        return add_diagonal(self.quadratic * jnp.outer(u, u), u * (self.quadratic @ u)) / 4
+
+    def safe_curvature(self, eta: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """Replace c of eq. 3.10, which can be negative, by its expectation."""
+        u = jnp.exp(-eta / 2)
+        return add_diagonal(self.quadratic * jnp.outer(u, u), self.counts) / 4
+
+
+class Moments(NamedTuple):
+    """The unconditional variance and kurtosis."""
+
+    variance: Float[Array, ""]
+    kurtosis: Float[Array, ""]
+
+
+class Realisation(NamedTuple):
+    """Simulated values and the latent field behind them."""
+
+    values: Float[Array, "*T n"]
+    alpha: Float[Array, " n"]
+
+
+class ImportanceDensity(NamedTuple):
+    """The Gaussian density of alpha in eq. 3.9; its covariance is factor @ factor.T."""
+
+    mode: Float[Array, " n"]
+    factor: Float[Array, "n n"]
+    converged: Bool[Array, ""]
+
+
+class MonteCarloLikelihood(NamedTuple):
+    """An importance-sampling log likelihood, with what tells whether to trust it."""
+
+    value: Float[Array, ""]
+    laplace: Float[Array, ""]
+    ess: Float[Array, ""]
+    pareto_k: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def shp_correlation(
+    rho_z: Float[Array, "*s"], rho_alpha: Float[Array, "*s"], tau2: ArrayLike
+) -> Float[Array, "*s"]:
+    """Return the unconditional correlation from those of Z and alpha (eq. 2.2)."""
+    return jnp.exp(tau2 * (rho_alpha - 1) / 4) * rho_z
+
+
+def shp_moments(sigma2: ArrayLike, tau2: ArrayLike) -> Moments:
+    """Return the variance sigma^2 exp(tau^2 / 2) and the kurtosis 3 exp(tau^2) (section 2.2)."""
+    return Moments(sigma2 * jnp.exp(tau2 / 2), 3 * jnp.exp(tau2))
+
+
+def conditional_scale(
+    mean: Float[Array, " m"], variance: Float[Array, " m"], tau: ArrayLike
+) -> Float[Array, " m"]:
+    """Return E[exp(tau * alpha / 2)] for Gaussian alpha (eq. 3.19)."""
+    return jnp.exp(tau * mean / 2 + tau**2 * variance / 8)
+
+
+def simulate_gaussian(
+    key: PRNGKeyArray, covariance: Float[Array, "n n"], *, shape: tuple[int, ...] = ()
+) -> Float[Array, "*shape n"]:
+    """Draw zero-mean Gaussian vectors. The covariance may be singular.
+
+    The symmetric square root makes the draws continuous in the covariance, so one key gives
+    matched realisations across parameter values, and the same ones on every device.
+    """
+    noise = jax.random.normal(key, (*shape, len(covariance)), covariance.dtype)
+    return noise @ symmetric_root(covariance)
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Return the symmetric square root of a positive semidefinite matrix."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return vectors * jnp.sqrt(jnp.maximum(values, 0)) @ vectors.T
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Solve R dR + dR R = dA, which unlike eigh's own rule allows repeated eigenvalues."""
+    values, vectors = jnp.linalg.eigh(primals[0])
+    roots = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1]))
+    rotated = vectors.T @ tangents[0] @ vectors / (roots[:, None] + roots)
+    return symmetric_root(*primals), vectors @ rotated @ vectors.T
+
+
+def simulate_shp(
+    key: PRNGKeyArray,
+    r_z: Float[Array, "n n"],
+    r_alpha: Float[Array, "n n"],
+    sigma2: ArrayLike,
+    tau2: ArrayLike,
+    *,
+    shape: tuple[int, ...] = (),
+) -> Realisation:
+    """Draw a zero-mean SHP; with shape=(T,), T replicates that share one alpha (eq. 3.45)."""
+    key_alpha, key_z = jax.random.split(key)
+    alpha = simulate_gaussian(key_alpha, r_alpha)
+    scale = jnp.sqrt(sigma2) * jnp.exp(jnp.sqrt(tau2) * alpha / 2)
+    return Realisation(scale * simulate_gaussian(key_z, r_z, shape=shape), alpha)
+
+
+def shp_importance_density(
+    residuals: Float[Array, "*T n"],
+    r_z: Float[Array, "n n"],
+    r_alpha: Float[Array, "n n"],
+    sigma2: ArrayLike,
+    tau2: ArrayLike,
+) -> ImportanceDensity:
+    """Return the Laplace approximation to the posterior of alpha (eqs. 3.9 and 3.48)."""
+    _, root, density = _expand(residuals, r_z, r_alpha, sigma2, tau2)
+    factor = root @ cholesky(invert(density.precision)[0])
+    return ImportanceDensity(root @ density.mode, factor, density.converged)
+
+
+def shp_log_likelihood(
+    key: PRNGKeyArray,
+    residuals: Float[Array, "*T n"],
+    r_z: Float[Array, "n n"],
+    r_alpha: Float[Array, "n n"],
+    sigma2: ArrayLike,
+    tau2: ArrayLike,
+    draws: int = 1000,
+) -> MonteCarloLikelihood:
+    """Estimate the log likelihood by sampling from the Laplace density (eq. 3.3).
+
+    One key gives common random numbers, so the estimate is smooth in the parameters. Add any
+    relative nugget or jitter to the diagonal of `r_z` first; `r_alpha` may be singular.
+    """
+    likelihood, root, density = _expand(residuals, r_z, r_alpha, sigma2, tau2)
+    noise = jax.random.normal(key, (draws, len(root)), root.dtype)
+    _, weights = laplace.importance_draws(likelihood, jnp.sqrt(tau2) * root, density, noise)
+    return MonteCarloLikelihood(
+        importance.log_mean_weight(weights),
+        density.log_likelihood,
+        importance.effective_sample_size(weights),
+        importance.pareto_k(weights),
+        density.converged,
+    )
+
+
+def _expand(
+    residuals: Array, r_z: Array, r_alpha: Array, sigma2: ArrayLike, tau2: ArrayLike
+) -> tuple[ScaledGaussian, Array, laplace.LaplaceDensity]:
+    rows, r_alpha = jnp.atleast_2d(residuals), jnp.asarray(r_alpha)
+    times, n = rows.shape
+    precision, log_det = invert(jnp.multiply(sigma2, r_z))
+    constant = -times * (log_det + n * jnp.log(2 * jnp.pi)) / 2
+    likelihood = ScaledGaussian(
+        precision * (rows.T @ rows), jnp.full(n, times, rows.dtype), constant
+    )
+    root = cholesky(add_diagonal(r_alpha, 10 * n * float(jnp.finfo(r_alpha.dtype).eps)))
+    loading = jnp.sqrt(tau2) * root
+    mode = laplace.find_mode(likelihood, loading, jnp.zeros_like(likelihood.gradient(root[0])))
+    curvature = partial(laplace.usable_curvature, likelihood, loading, floor=0.0)
+    return likelihood, root, laplace.laplace_density(likelihood, loading, mode, curvature)

@@ -1,0 +1,106 @@
+"""Thin-plate splines: the warp, its bending energy and its principal warps.
+
+The basis is r^2 log r^2 in the plane (Damian et al. 2001, section 3.2), r^3 on a line and -r in
+space: in each case the one that minimises the integrated squared second derivatives.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nsgp_jax.kernels.correlations import distances, squared_distances
+from nsgp_jax.kernels.linalg import invert
+
+
+class PrincipalWarps(NamedTuple):
+    """Displacements of the sites with unit bending energy, smoothest first, and the eigenvalues
+    of the bending-energy matrix that go with them."""
+
+    basis: Float[Array, "n r"]
+    energies: Float[Array, " r"]
+
+
+class Spline(NamedTuple):
+    """A solved spline. Call it on points."""
+
+    centre: Float[Array, " d"]
+    radius: Float[Array, ""]
+    knots: Float[Array, "n d"]
+    radial: Float[Array, "n k"]
+    affine: Float[Array, "d+1 k"]
+
+    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, "m k"]:
+        scaled = (_columns(points) - self.centre) / self.radius
+        return _radial_basis(scaled, self.knots) @ self.radial + _affine_basis(scaled) @ self.affine
+
+
+def centre_and_radius(sites: Float[Array, "n d"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+    """Return the centroid and the root mean squared distance from it."""
+    centre = jnp.mean(sites, axis=0)
+    return centre, jnp.sqrt(jnp.mean(jnp.sum((sites - centre) ** 2, axis=1)))
+
+
+def solve_spline(sites: Float[Array, "n d"], images: Float[Array, "n k"]) -> Spline:
+    """Find the spline of least bending energy that takes the sites to their images."""
+    sites, images = _columns(sites), _columns(images)
+    centre, radius = centre_and_radius(sites)
+    knots = (sites - centre) / radius
+    polynomial = _affine_basis(knots)
+    extra = polynomial.shape[1]
+    zeros = jnp.zeros((extra, extra), knots.dtype)
+    system = jnp.block([[_radial_basis(knots, knots), polynomial], [polynomial.T, zeros]])
+    solution = jnp.linalg.solve(system, jnp.pad(images, ((0, extra), (0, 0))))
+    return Spline(centre, radius, knots, solution[:-extra], solution[-extra:])
+
+
+def tps_warp(
+    sites: Float[Array, "n d"], images: Float[Array, "n k"], points: Float[Array, "m d"]
+) -> Float[Array, "m k"]:
+    """Evaluate at `points` the thin-plate spline that takes `sites` to `images`."""
+    return solve_spline(sites, images)(points)
+
+
+def bending_energy_matrix(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
+    """Return B such that tr(Y'BY) is the bending energy of the spline with images Y."""
+    null, kernel = _bending_space(sites)
+    return null @ invert(kernel)[0] @ null.T
+
+
+def bending_energy(sites: Float[Array, "n d"], images: Float[Array, "n k"]) -> Float[Array, ""]:
+    """Return tr(Y'BY), which is zero for an affine map."""
+    null, kernel = _bending_space(sites)
+    bends = null.T @ _columns(images)
+    return jnp.sum(bends * (invert(kernel)[0] @ bends))
+
+
+def principal_warps(sites: Float[Array, "n d"], *, rank: int | None = None) -> PrincipalWarps:
+    """Return the eigenvectors of B scaled to unit energy: all n - d - 1, or the smoothest few."""
+    null, kernel = _bending_space(sites)
+    values, vectors = jnp.linalg.eigh(kernel)
+    values, vectors = jnp.maximum(values[::-1][:rank], 0), vectors[:, ::-1][:, :rank]
+    return PrincipalWarps(null @ vectors * jnp.sqrt(values), 1 / values)
+
+
+def _bending_space(sites: Array) -> tuple[Array, Array]:
+    """Return an orthonormal basis of the non-affine displacements, and the kernel within it."""
+    sites = _columns(sites)
+    centre, radius = centre_and_radius(sites)
+    knots, dimension = (sites - centre) / radius, sites.shape[1]
+    null = jnp.linalg.qr(_affine_basis(knots), mode="complete")[0][:, dimension + 1 :]
+    return null, null.T @ _radial_basis(knots, knots) @ null * radius ** (4 - dimension)
+
+
+def _radial_basis(points: Array, knots: Array) -> Array:
+    if knots.shape[1] == 2:
+        squared = squared_distances(points, knots)
+        return squared * jnp.log(jnp.where(squared == 0, 1, squared))
+    return distances(points, knots) ** 3 if knots.shape[1] == 1 else -distances(points, knots)
+
+
+def _affine_basis(points: Array) -> Array:
+    return jnp.pad(points, ((0, 0), (1, 0)), constant_values=1)
+
+
+def _columns(points: Array) -> Array:
+    return jnp.reshape(points, (len(points), -1)) * 1.0

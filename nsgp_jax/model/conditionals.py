@@ -1,0 +1,90 @@
+"""The likelihood as a function of the latent log variance, in the cheapest form that is exact."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nsgp_jax.kernels.laplace import Conditional
+from nsgp_jax.kernels.linalg import add_diagonal, invert
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.observations import Observations
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.model.problem import Problem
+
+
+class Factorising(eqx.Module):
+    """The general case, which factorises the covariance anew for each eta."""
+
+    signal: Float[Array, "n n"]
+    noise: Float[Array, "#n"]
+    observations: Observations
+    mix: Float[Array, " 1+p"]
+    rho: Float[Array, ""] | None
+
+    def _signal(self, eta: Array) -> Float[Array, "n n"]:
+        return self.signal * jnp.outer(jnp.exp(eta / 2), jnp.exp(eta / 2))
+
+    def log_density(self, eta: Float[Array, " n"]) -> Float[Array, ""]:
+        covariance = add_diagonal(self._signal(eta), self.noise)
+        return self.observations.log_likelihood(covariance, self.mix, self.rho)
+
+    def log_densities(self, etas: Float[Array, "k n"]) -> Float[Array, " k"]:
+        return jax.lax.map(jax.checkpoint(lambda eta: self.log_density(eta)), etas)
+
+    def gradient(self, eta: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jax.grad(lambda eta: self.log_density(eta))(eta)
+
+    def curvature(self, eta: Float[Array, " n"]) -> Float[Array, "n n"]:
+        if not self.observations.is_complete:
+            product = jax.linearize(lambda eta: self.gradient(eta), eta)[1]
+            return -jax.lax.map(jax.checkpoint(product), jnp.eye(len(eta)))
+        signal, precision, times = self._pieces(eta)
+        solved = jnp.tensordot(self.mix, self.observations.complete, 1) @ precision
+        outer = solved.T @ solved
+        slope = (outer - times * precision) * signal
+        bend = _trace_pairs(signal, precision, outer - times * precision / 2)
+        return bend - add_diagonal(slope, jnp.sum(slope, axis=1)) / 4
+
+    def safe_curvature(self, eta: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """Return the Fisher information, counting the average site's times as complete."""
+        signal, precision, times = self._pieces(eta)
+        return times / 2 * _trace_pairs(signal, precision, precision)
+
+    def _pieces(self, eta: Array) -> tuple[Array, Array, Array]:
+        signal = self._signal(eta)
+        precision = invert(add_diagonal(signal, self.noise))[0]
+        return signal, precision, jnp.mean(self.observations.counts)
+
+
+def _trace_pairs(signal: Array, a: Array, b: Array) -> Float[Array, "n n"]:
+    """Return tr(A S_i B S_j), where S_i is the derivative of the covariance in eta_i."""
+    a_k, b_k = a @ signal, b @ signal
+    return (a_k * b_k.T + a_k.T * b_k + a * (signal @ b_k) + b * (signal @ a_k)) / 4
+
+
+def is_scaled(model: Model) -> bool:
+    """Whether the latent field only rescales the sites, so that a draw costs O(n^2)."""
+    return model.nugget.kind != "additive" and not model.autocorrelation
+
+
+def factorising(model: Model, problem: Problem, params: Params) -> Factorising:
+    """Return the general form of the likelihood."""
+    frame, observations = problem
+    covariance = model.at_sites(params, frame, jnp.zeros(len(frame.coords))).covariance
+    noise = model.nugget.at_sites(params) * (model.nugget.kind == "additive")
+    signal = add_diagonal(covariance, -noise)
+    return Factorising(
+        signal, noise, observations, problem.mix(params), params.get("autocorrelation")
+    )
+
+
+def conditional(
+    model: Model, problem: Problem, params: Params, jitter: Array | None = None
+) -> Conditional:
+    """Return log p(y | eta) at these parameters, with any more jitter than the model's own."""
+    general = factorising(model, problem, params)
+    if jitter is not None:
+        signal = add_diagonal(general.signal, jitter * jnp.diagonal(general.signal))
+        general = eqx.tree_at(lambda g: g.signal, general, signal)
+    return problem.observations.scaled(general.signal, general.mix) if is_scaled(model) else general

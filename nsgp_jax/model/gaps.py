@@ -1,0 +1,121 @@
+"""Exact handling of missing values, through the precision matrix Q of a complete time.
+
+Given the rest, the missing values have precision Q_mm, and log|S_oo| = log|S| + log|Q_mm|. So one
+factorisation of the full covariance serves every pattern of gaps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from nsgp_jax.kernels.linalg import cholesky, invert, invert_lower
+
+
+def missing_index(missing: Bool[np.ndarray, "T n"]) -> Int[np.ndarray, "T m"]:
+    """List each time's missing sites, padded with n."""
+    width = missing.sum(axis=1).max(initial=0)
+    index = np.argsort(~missing, axis=1, kind="stable")[:, :width]
+    return np.where(np.take_along_axis(missing, index, axis=1), index, missing.shape[1])
+
+
+def _blocks(precision: Float[Array, "n n"], index: Int[Array, "T m"]) -> Float[Array, "T m m"]:
+    """Return each time's Q_mm, padded with the identity."""
+    blocks = jnp.pad(precision, (0, 1))[index[:, :, None], index[:, None, :]]
+    return blocks + jnp.eye(index.shape[1]) * (index == len(precision))[:, None, :]
+
+
+def at_gaps(table: Float[Array, "*k T n"], index: Int[Array, "T m"]) -> Float[Array, "*k T m"]:
+    """Pick each time's missing sites; padding gives zero."""
+    return table.at[..., jnp.arange(len(index))[:, None], index].get(mode="fill", fill_value=0)
+
+
+def rows_at_gaps(matrix: Float[Array, "n c"], index: Int[Array, "T m"]) -> Float[Array, "T m c"]:
+    """Pick the rows of each time's missing sites; padding gives zero."""
+    return matrix.at[index].get(mode="fill", fill_value=0)
+
+
+def downdates(precision: Float[Array, "n n"], index: Int[Array, "T m"]) -> Float[Array, "T m n"]:
+    """Return V such that Q - V_t' V_t is the precision of the sites observed at time t."""
+    if index.size == 0:
+        return jnp.zeros((*index.shape, len(precision)))
+    whiten = jax.vmap(invert_lower)(cholesky(_blocks(precision, index)))
+    return whiten @ rows_at_gaps(precision, index)
+
+
+class Filled(NamedTuple):
+    """Tables with each gap at its conditional mean, and what is left unknown there.
+
+    `solved` is the precision applied to the tables as they came, with zeros in the gaps.
+    """
+
+    tables: Float[Array, "k T n"]
+    solved: Float[Array, "k T n"]
+    covariance: Float[Array, "T m m"]
+    log_det: Float[Array, ""]
+
+
+def fill_independent(precision: Array, tables: Array, index: Int[Array, "T m"]) -> Filled:
+    """Fill the gaps of independent times."""
+    solved = tables @ precision
+    if index.size == 0:
+        return Filled(tables, solved, jnp.zeros((*index.shape, 0)), jnp.zeros(()))
+    covariance, log_dets = jax.vmap(invert)(_blocks(precision, index))
+    shifts = -jnp.sum(covariance * at_gaps(solved, index)[:, :, None, :], axis=-1)
+    filled = tables.at[:, jnp.arange(len(index))[:, None], index].add(shifts, mode="drop")
+    return Filled(filled, solved, covariance, jnp.sum(log_dets))
+
+
+class TimePrecision(NamedTuple):
+    """A tridiagonal precision in time, less a rank-one term that removes each site's level."""
+
+    diagonal: Float[Array, " T"]
+    neighbours: Float[Array, " T-1"]
+    level: Float[Array, " T"]
+
+    def apply(self, tables: Float[Array, "k T n"]) -> Float[Array, "k T n"]:
+        """Multiply along the time axis."""
+        result = self.diagonal[:, None] * tables
+        result = result.at[:, 1:].add(self.neighbours[:, None] * tables[:, :-1])
+        result = result.at[:, :-1].add(self.neighbours[:, None] * tables[:, 1:])
+        return result - self.level[:, None] * (self.level @ tables)[:, None]
+
+    def block(self, times: Int[Array, " M"]) -> Float[Array, "M M"]:
+        """Return the entries between these times."""
+        lag = times[None, :] - times[:, None]
+        above = (lag == 1) * jnp.append(self.neighbours, 0)[times][:, None]
+        level = self.level[times]
+        return (lag == 0) * self.diagonal[times] + above + above.T - jnp.outer(level, level)
+
+
+def autoregression(
+    rho: Float[Array, ""], steps: Int[Array, " T-1"], site_means: bool
+) -> tuple[TimePrecision, Float[Array, ""]]:
+    """Return the precision of a unit-variance AR(1) series, and each site's share of log|S|."""
+    carried = rho**steps
+    fresh = 1 / (1 - carried**2)
+    diagonal = jnp.append(1, fresh) + jnp.append(carried**2 * fresh, 0)
+    precision = TimePrecision(diagonal, -carried * fresh, jnp.zeros_like(diagonal))
+    log_det = -jnp.sum(jnp.log(fresh))
+    if not site_means:
+        return precision, log_det
+    pull = precision.apply(jnp.ones((1, len(diagonal), 1)))[0, :, 0]
+    return precision._replace(level=pull / jnp.sqrt(pull.sum())), log_det + jnp.log(pull.sum())
+
+
+def fill_serial(
+    precision: Array, in_time: TimePrecision, tables: Array, index: Array, cells: Int[Array, "2 M"]
+) -> Filled:
+    """Fill the gaps of correlated times, all at once. `cells` lists them in row-major order."""
+    solved = in_time.apply(tables) @ precision
+    if index.size == 0:
+        return Filled(tables, solved, jnp.zeros((*index.shape, 0)), jnp.zeros(()))
+    times, sites = cells
+    joint, log_det = invert(in_time.block(times) * precision[sites[:, None], sites])
+    filled = tables.at[:, times, sites].add(-solved[:, times, sites] @ joint)
+    real = index < len(precision)
+    place = jnp.where(real, jnp.cumsum(real).reshape(real.shape) - 1, len(times))
+    covariance = jnp.pad(joint, (0, 1))[place[:, :, None], place[:, None, :]]
+    return Filled(filled, solved, covariance, log_det)

@@ -1,0 +1,178 @@
+"""The warp: the map from the geographic plane to the one where correlation is isotropic."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.linalg import expm
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+
+from nsgp_jax import kernels
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.parameters import Parameter, Params, log_normal, random_effects
+
+
+class Warp(eqx.Module):
+    """The identity. Subclass it, and define `parameters` and `__call__`, to use your own."""
+
+    def __call__(
+        self, params: Params, frame: Frame, points: Float[Array, "m d"]
+    ) -> Float[Array, "m k"]:
+        """Return the image of each point, in the units of the coordinates."""
+        return points
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        """Declare the parameters."""
+        return {}
+
+    def constants(self, frame: Frame) -> dict[str, Array]:
+        """Return arrays to work out once and keep in `frame.constants`."""
+        return {}
+
+    def at_sites(self, params: Params, frame: Frame) -> Float[Array, "n k"]:
+        """Return the images of the sites."""
+        return self(params, frame, frame.coords)
+
+    def left_out(self, params: Params, frame: Frame) -> Float[Array, "n k"]:
+        """Return where each site would go if only the others were known."""
+        return self.at_sites(params, frame)
+
+    def derived(self, params: Params, frame: Frame) -> Params:
+        """Return quantities to report beside the parameters."""
+        return {}
+
+
+class Affine(Warp):
+    """Geometric anisotropy: the exponential of a symmetric traceless matrix.
+
+    That keeps areas and adds no rotation, so phi holds the scale and the prior favours no
+    direction.
+    """
+
+    def __call__(self, params: Params, frame: Frame, points: Array) -> Array:
+        return frame.centre + (points - frame.centre) @ self.matrix(params, frame)
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        size = len(stretch_basis(frame.coords.shape[1]))
+        stretch = Parameter(dist.Normal(0.0, 0.5), jnp.zeros(size), (-2.5, 2.5))
+        return {"stretch": stretch} if size else {}
+
+    def matrix(self, params: Params, frame: Frame) -> Float[Array, "d d"]:
+        """Return the matrix of the linear part."""
+        d = frame.coords.shape[1]
+        if d == 1:
+            return jnp.ones((1, 1))
+        generator = jnp.tensordot(params["stretch"], stretch_basis(d), 1)
+        if d > 2:
+            return expm(generator)
+        size = jnp.sqrt(jnp.sum(params["stretch"] ** 2) + 1e-12)
+        return jnp.cosh(size) * jnp.eye(2) + jnp.sinh(size) / size * generator
+
+    def derived(self, params: Params, frame: Frame) -> Params:
+        if frame.coords.shape[1] != 2:
+            return {}
+        a, b = params["stretch"]
+        return {
+            "anisotropy_ratio": jnp.exp(2 * jnp.hypot(a, b)),
+            "anisotropy_angle": jnp.degrees(jnp.arctan2(b, a)) / 2 + 90,
+        }
+
+
+class ThinPlate(Affine):
+    """A thin-plate spline, f(x) = (x + warp_scale * B bend) A, over the principal warps B.
+
+    With standard normal `bend` this is the bending-energy prior of Damian et al. (2001,
+    section 3.2), with translation, rotation and scale fixed without singling out any site.
+
+    Args:
+        rank: Keep only this many of the smoothest warps.
+        dimension: That of the warped space, if more than the coordinates have.
+    """
+
+    rank: int | None = eqx.field(static=True, default=None, kw_only=True)
+    dimension: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        for name, value in (("rank", self.rank), ("dimension", self.dimension)):
+            if value is not None and value < 1:
+                raise InputError(f"the spline's {name} is {value}; give 1 or more")
+
+    def __call__(self, params: Params, frame: Frame, points: Array) -> Array:
+        return kernels.tps_warp(frame.coords, self.at_sites(params, frame), points)
+
+    def constants(self, frame: Frame) -> dict[str, Array]:
+        unit = (frame.coords - frame.centre) / frame.radius
+        basis = kernels.principal_warps(unit, rank=self.rank).basis
+        return {"warp_basis": frame.radius * basis}
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        d, warps = frame.coords.shape[1], frame.constants["warp_basis"].shape[1]
+        bend = random_effects((warps, self.dimension or d), "warp_scale")
+        # A flat start is a saddle for the extra dimensions, so they begin slightly bent.
+        bend = bend._replace(start=0.5 * jnp.eye(warps, self.dimension or d, k=d))
+        scale = Parameter(dist.HalfNormal(0.3), 0.15, (1e-3, 3.0))
+        return super().parameters(frame) | {"warp_scale": scale, "bend": bend}
+
+    def at_sites(self, params: Params, frame: Frame) -> Array:
+        d = frame.coords.shape[1]
+        bent = frame.constants["warp_basis"] @ (params["warp_scale"] * params["bend"])
+        plane = super().__call__(params, frame, frame.coords + bent[:, :d])
+        return jnp.concatenate([plane, bent[:, d:]], axis=1)
+
+    def left_out(self, params: Params, frame: Frame) -> Array:
+        energy, images = kernels.bending_energy_matrix(frame.coords), self.at_sites(params, frame)
+        return images - energy @ (images - images.mean(axis=0)) / jnp.diagonal(energy)[:, None]
+
+
+class NormalCdf(Warp):
+    """Each coordinate u in [0, 1] goes to p u + (1 - p) Phi((u - mu) / s) (Huang 2008, eq. 4.3).
+
+    Args:
+        domain: The interval that is scaled to [0, 1] on every axis; the sites' own by default.
+    """
+
+    domain: tuple[float, float] | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __call__(self, params: Params, frame: Frame, points: Array) -> Array:
+        low, high = self.domain or (frame.coords.min(axis=0), frame.coords.max(axis=0))
+        u, linear = (points - low) / (high - low), params["cdf_linear"]
+        step = ndtr((u - params["cdf_centre"]) / params["cdf_width"])
+        return low + (high - low) * (linear * u + (1 - linear) * step)
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        ones = jnp.ones(frame.coords.shape[1])
+        return {
+            "cdf_linear": Parameter(dist.Uniform(0.0, 1.0), 0.8 * ones, (0.01, 0.999)),
+            "cdf_centre": Parameter(dist.Uniform(0.0, 1.0), 0.5 * ones, (0.01, 0.99)),
+            "cdf_width": log_normal(0.25 * ones, 0.7, (0.03, 2.0)),
+        }
+
+
+def stretch_basis(d: int) -> Float[np.ndarray, "b d d"]:
+    """Return an orthogonal basis of the symmetric traceless matrices, each of squared norm 2."""
+    eye = np.eye(d)
+    diagonal = [
+        np.diag(eye[:k].sum(axis=0) - k * eye[k]) * np.sqrt(2 / (k * (k + 1))) for k in range(1, d)
+    ]
+    shears = [
+        np.outer(eye[i], eye[j]) + np.outer(eye[j], eye[i]) for i in range(d) for j in range(i)
+    ]
+    return np.reshape(diagonal + shears, (-1, d, d))
+
+
+WARPS: dict[str, Warp] = {
+    "identity": Warp(),
+    "affine": Affine(),
+    "spline": ThinPlate(),
+    "normal_cdf": NormalCdf(),
+}
+
+
+def as_warp(given: str | Warp) -> Warp:
+    """Look a warp up by name."""
+    if isinstance(given, Warp):
+        return given
+    check_choice("warp", given, WARPS)
+    return WARPS[given]
