@@ -17,7 +17,7 @@ class Limit(NamedTuple):
 LIMITS = {
     "sites": Limit(10_000, 96, 2, "fit sub-regions separately, or thin the sites"),
     "observations": Limit(
-        50_000_000, 64, 1, "fit a shorter period, or pass a covariance matrix and its sample size"
+        20_000_000, 800, 1, "fit a shorter period, or pass a covariance matrix and its sample size"
     ),
     "grid points": Limit(25_000_000, 96, 1, "use a coarser grid, or predict it in tiles"),
     "predictions": Limit(200_000_000, 56, 1, "predict fewer times or fewer points in one call"),

@@ -9,7 +9,18 @@ import typer
 
 from nsgp_jax.errors import FitError, InputError
 
-COMMANDS: tuple[str, ...] = ("study", "data")
+COMMANDS = (
+    "data",
+    "screen",
+    "fit",
+    "predict",
+    "score",
+    "cv",
+    "compare",
+    "simulate",
+    "design",
+    "study",
+)
 
 
 def build_app() -> typer.Typer:

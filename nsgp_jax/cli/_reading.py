@@ -1,17 +1,11 @@
 """The reader's flags, declared once for every command that reads a table."""
 
-import functools
-import inspect
-from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated, Any
 
-import typer
-
-Command = Callable[..., None]
+from nsgp_jax.cli._flags import Command, Flag, with_flags
 
 # The keyword of `read_data`: its type, its placeholder and its help.
-_FLAGS: dict[str, tuple[Any, str, str]] = {
+_FLAGS: dict[str, Flag] = {
     "sites": (Path, "FILE", "A table of the sites' names and coordinates."),
     "site_column": (str, "NAME", "The column of site names."),
     "time_column": (str, "NAME", "The column of times."),
@@ -46,30 +40,9 @@ _SITE_FLAGS = (
 
 def with_reading(command: Command) -> Command:
     """Replace a command's `reading` argument by flags, for `read_data(path, **reading)`."""
-    return _with_flags(command, _FLAGS)
+    return with_flags(command, "reading", _FLAGS)
 
 
 def with_site_reading(command: Command) -> Command:
     """Replace a command's `reading` argument by flags, for `read_sites(path, **reading)`."""
-    return _with_flags(command, _SITE_FLAGS)
-
-
-def _with_flags(command: Command, names: Iterable[str]) -> Command:
-    signature = inspect.signature(command, eval_str=True)
-    parameters = [p for p in signature.parameters.values() if p.name != "reading"]
-    for name in names:
-        kind, metavar, text = _FLAGS[name]
-        option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
-        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
-        keyword = inspect.Parameter.KEYWORD_ONLY
-        parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
-
-    @functools.wraps(command)
-    def wrapper(*arguments: Any, **keywords: Any) -> None:
-        flags = {name: keywords.pop(name, None) for name in names}
-        reading = {name: value for name, value in flags.items() if value not in (None, [])}
-        command(*arguments, reading=reading, **keywords)
-
-    wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+    return with_flags(command, "reading", {name: _FLAGS[name] for name in _SITE_FLAGS})

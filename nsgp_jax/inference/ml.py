@@ -75,6 +75,14 @@ def begin(model: Model, problem: Problem) -> Search:
     return optimise.begin(space.unconstrain(start), warm)
 
 
+def warm_at(model: Model, problem: Problem, params: Params) -> Warm:
+    """Return a warm start at the mode that an estimate holds."""
+    loading, mode = model.loading(params, problem.frame), params["latent"]
+    curvature = conditional(model, problem, params).curvature(loading @ mode)
+    peaked = laplace.is_peaked(laplace.whitened_precision(curvature, loading))
+    return Warm(mode, loading @ mode, jnp.int32(0), peaked, 1 - jnp.int32(peaked), loading @ mode)
+
+
 def objective(
     model: Model, problem: Problem, key: PRNGKeyArray | None = None, newton: int = NEWTON_STEPS
 ) -> optimise.Objective:
@@ -155,7 +163,7 @@ def _recover(search: Search) -> Search:
     warm = search.warm
     failed = (search.status == Status.STALLED) | (search.status == Status.NOT_FINITE)
     retry = (failed & (warm.restarts < 5)) | ((warm.restarts == 0) & ~warm.peaked)
-    again = optimise.begin(search.x, warm._replace(restarts=warm.restarts + 1))
+    again = optimise.begin(search.x, warm._replace(restarts=warm.restarts + 1, steps=jnp.int32(1)))
     return optimise.choose(retry, again._replace(evaluations=search.evaluations), search)
 
 

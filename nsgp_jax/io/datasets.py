@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
+from nsgp_jax.atomic import atomic_path
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.io.atomic import atomic_path
 from nsgp_jax.io.read import read_data
 from nsgp_jax.model.data import Data
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nsgp_jax.atomic import atomic_path, check_destination
 from nsgp_jax.errors import InputError
-from nsgp_jax.io.atomic import atomic_path, check_destination
 from nsgp_jax.io.grid import Grid, make_grid
 from nsgp_jax.io.projection import unproject
 from nsgp_jax.io.table import FORMULA

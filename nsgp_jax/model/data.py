@@ -191,12 +191,16 @@ class Data:
         table = np.reshape(values, self.values.shape)
         return Data(self.sites, table if self.replicated else table[0], times=self.times)
 
-    def __repr__(self) -> str:
+    def describe(self) -> str:
+        """Give the size of the data in words."""
         size = f"{len(self.sites)} sites in {self.coords.shape[1]}-D"
         if self.covariance is not None:
-            return f"Data({size}, covariance of {self.sample_size} times)"
+            return f"{size}, covariance of {self.sample_size} times"
         times = f", {self.sample_size} times" if self.replicated else ""
-        return f"Data({size}{times}, {int(np.isnan(self.values).sum())} missing)"
+        return f"{size}{times}, {int(np.isnan(self.values).sum())} missing"
+
+    def __repr__(self) -> str:
+        return f"Data({self.describe()})"
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:

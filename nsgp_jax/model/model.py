@@ -1,7 +1,7 @@
 """The one model: Y_t(x) = m(x) + s(x) Z_t(x) + noise, Corr(Z) = rho(|f(x) - f(x')|)."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.kernels.linalg import add_diagonal
-from nsgp_jax.model.correlations import Correlation, as_correlation
+from nsgp_jax.model.correlations import CORRELATIONS, Correlation, as_correlation
 from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.means import Mean
 from nsgp_jax.model.nuggets import Nugget
@@ -20,7 +20,7 @@ from nsgp_jax.model.parameters import Parameter, Params, with_suffix, without_su
 from nsgp_jax.model.priors import preset
 from nsgp_jax.model.transforms import TRANSFORMS
 from nsgp_jax.model.variances import Variance, VarianceField, as_variance
-from nsgp_jax.model.warps import Warp, as_warp
+from nsgp_jax.model.warps import WARPS, Warp, as_warp
 
 
 class AtSites(NamedTuple):
@@ -116,6 +116,33 @@ class Model(eqx.Module):
         """Whether there is an unknown variance field to integrate over."""
         return self.field is not None and "alpha" not in self.fixed
 
+    def holding(self, **values: Any) -> "Model":
+        """Return this model with more parameters fixed."""
+        fixed = self.fixed | {name: np.asarray(value, float) for name, value in values.items()}
+        return eqx.tree_at(
+            lambda model: model.fixed, self, fixed, is_leaf=lambda x: x is self.fixed
+        )
+
+    def describe(self) -> str:
+        """Name the parts in plain words."""
+        mean = "a level for each site" if self.mean.kind == "site" else f"{self.mean.kind} mean"
+        words = [mean, *(f"covariate {name}" for name in self.mean.covariates)]
+        words += [f"{self.mean.harmonics} harmonics"] * bool(self.mean.harmonics)
+        words += [f"{_name(self.warp, WARPS)} warp"] * (type(self.warp) is not Warp)
+        words.append(f"{_name(self.correlation, CORRELATIONS)} correlation")
+        if self.field:
+            rank = f" of rank {self.field.rank}" * bool(self.field.rank)
+            words.append(f"variance field{rank}" + " with site effects" * self.field.site_effects)
+        else:
+            words.append(
+                "constant variance" if type(self.variance) is Variance else "known variance"
+            )
+        nugget = "no nugget" if self.nugget.kind == "none" else f"{self.nugget.kind} nugget"
+        words.append(nugget + " with site effects" * self.nugget.site_effects)
+        words += ["lag-1 autocorrelation"] * self.autocorrelation
+        words += [f"{self.transform} transform"] * (self.transform != "none")
+        return ", ".join(words)
+
     def declared(self, frame: Frame) -> dict[str, Parameter]:
         """Return every parameter of the parts, with its default prior."""
         declared = self.variance.parameters(frame)
@@ -180,3 +207,10 @@ class Model(eqx.Module):
         noise = noise / variance if self.nugget.kind == "additive" else noise
         core = add_diagonal(self.rho(params, images, images), self.jitter + noise)
         return AtSites(images, loading, eta, jnp.sqrt(variance), core)
+
+
+def _name(part: eqx.Module, known: Mapping[str, eqx.Module]) -> str:
+    """Return the name that a part goes by: that of an equal one, or else of one of its class."""
+    alike = [name for name, other in known.items() if type(other) is type(part)]
+    equal = [name for name in alike if known[name] == part]
+    return [*equal, *alike, type(part).__name__][0]

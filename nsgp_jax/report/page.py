@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from nsgp_jax.io.atomic import atomic_path
+from nsgp_jax.atomic import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

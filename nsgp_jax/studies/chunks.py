@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from nsgp_jax.atomic import atomic_path
 from nsgp_jax.errors import FitError
-from nsgp_jax.io.atomic import atomic_path
 
 Row = dict[str, Any]
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from nsgp_jax.atomic import atomic_path
 from nsgp_jax.errors import InputError
-from nsgp_jax.io.atomic import atomic_path
 from nsgp_jax.studies.chunks import ChunkStore
 from nsgp_jax.studies.config import Config
 from nsgp_jax.studies.summary import Outcomes, Results, Table

@@ -13,8 +13,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from nsgp_jax.atomic import atomic_path
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io.atomic import atomic_path
 from nsgp_jax.studies.chunks import Chunk, ChunkStore
 from nsgp_jax.studies.config import Config, parse_config
 

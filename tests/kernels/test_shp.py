@@ -82,7 +82,9 @@ def test_simulation_has_the_stated_moments():
     y = jax.jit(jax.vmap(lambda key: k.simulate_shp(key, r_z, r_alpha, 0.3, 0.5).values))(keys)
     moments = k.shp_moments(0.3, 0.5)
     assert np.var(y) == pytest.approx(float(moments.variance), rel=0.01)
-    assert stats.kurtosis(y.ravel(), fisher=False) == pytest.approx(float(moments.kurtosis), rel=0.04)
+    assert stats.kurtosis(y.ravel(), fisher=False) == pytest.approx(
+        float(moments.kurtosis), rel=0.04
+    )
     expected = k.shp_correlation(r_z, r_alpha, 0.5)[0, 1]
     assert np.corrcoef(y.T)[0, 1] == pytest.approx(float(expected), abs=0.004)
 

@@ -61,6 +61,8 @@ def _read_method(name: str, options: dict[str, Any], surface: Surface) -> tuple[
     check_choice("recipe", recipe, ("laplace", "huang"))
     if model != "shp" and options.keys() & {"predictor", "rank", "recipe"}:
         raise InputError(f'predictor, rank and recipe in [methods.{name}] need model = "shp"')
+    if isinstance(rank, list) and len(rank) == 2:
+        rank = rank[surface.dimension - 1]
     if rank is not None:
         schema.as_integer(rank, "rank", 2, surface.n)
     if (predictor in _ORACLES or recipe == "huang") and (

@@ -1,0 +1,78 @@
+from . import kernels
+from .errors import FitError, InputError
+from .evaluate.auto import Auto, fit
+from .evaluate.comparison import annealed_likelihood, compare
+from .evaluate.cross_validation import cross_validate
+from .evaluate.network import design
+from .evaluate.scores import score
+from .evaluate.screening import screen
+from .inference.result import Fit
+from .inference.traceable import fit_batch, numpyro_model, posterior
+from .io.datasets import load_dataset
+from .io.fits import load, save, to_arviz
+from .io.projection import project
+from .io.read import read_data, read_sites
+from .model.correlations import Correlation, Matern, Weighted
+from .model.data import Data, Sites
+from .model.families import deformation, gp, shp
+from .model.means import Mean
+from .model.model import Model
+from .model.nuggets import Nugget
+from .model.parameters import Parameter
+from .model.variances import KnownVariance, VarianceField
+from .model.warps import NormalCdf, ThinPlate, Warp
+from .prediction.process import Prediction, predict
+from .prediction.simulation import simulate
+from .prediction.structure import covariance, site_effects, variance_field, warp
+from .studies import load_study, run_study
+
+__all__ = [
+    "Auto",
+    "Correlation",
+    "Data",
+    "Fit",
+    "FitError",
+    "InputError",
+    "KnownVariance",
+    "Matern",
+    "Mean",
+    "Model",
+    "NormalCdf",
+    "Nugget",
+    "Parameter",
+    "Prediction",
+    "Sites",
+    "ThinPlate",
+    "VarianceField",
+    "Warp",
+    "Weighted",
+    "annealed_likelihood",
+    "compare",
+    "covariance",
+    "cross_validate",
+    "deformation",
+    "design",
+    "fit",
+    "fit_batch",
+    "gp",
+    "kernels",
+    "load",
+    "load_dataset",
+    "load_study",
+    "numpyro_model",
+    "posterior",
+    "predict",
+    "project",
+    "read_data",
+    "read_sites",
+    "run_study",
+    "save",
+    "score",
+    "screen",
+    "shp",
+    "simulate",
+    "site_effects",
+    "to_arviz",
+    "variance_field",
+    "warp",
+]

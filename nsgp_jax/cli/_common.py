@@ -1,0 +1,87 @@
+"""Arguments and steps that several commands share."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nsgp_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from nsgp_jax.inference.result import Fit
+    from nsgp_jax.io.grid import Grid
+    from nsgp_jax.model.data import Sites
+
+Observations = Annotated[Path, typer.Argument(metavar="OBS", help="A table of observations.")]
+SavedFit = Annotated[Path, typer.Argument(metavar="FIT", help="A file that nsgp fit wrote.")]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the random numbers.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+At = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of places.")]
+GridSize = Annotated[
+    int | None, typer.Option(metavar="N", help="A grid over the sites, N points along each axis.")
+]
+
+
+def start_jax() -> None:
+    """Set this process up for fitting: one BLAS thread, which is fastest beside XLA's own threads
+    and parallel chains, and the compilation cache."""
+    from nsgp_jax.runtime import use_compilation_cache
+
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    use_compilation_cache()
+
+
+def open_fit(path: Path) -> "Fit":
+    """Load a fit, with a warning if it did not end well."""
+    start_jax()
+    from nsgp_jax.io.fits import load
+
+    fit = load(path)
+    if fit.status != "ok":
+        typer.echo(f"warning: the fit in {path} ended as {fit.status}", err=True)
+    return fit
+
+
+def places(
+    fit: "Fit", at: Path | None, grid: int | None, reading: dict[str, Any]
+) -> "Sites | Grid":
+    """Return the places that --at or --grid gives."""
+    from nsgp_jax.io.grid import make_grid
+    from nsgp_jax.io.read import read_sites
+
+    if at is not None and grid is None:
+        return read_sites(at, like=fit.data, **reading)
+    if grid is not None and at is None:
+        return make_grid(fit.data, grid)
+    raise InputError("say where, with exactly one of --at FILE and --grid N")
+
+
+def check_output(out: Path, *inputs: Path | None) -> None:
+    """Refuse an output that cannot be written, or that is one of the inputs."""
+    from nsgp_jax.atomic import check_destination
+
+    check_destination(out)
+    if out.exists() and any(given and given.exists() and out.samefile(given) for given in inputs):
+        raise InputError(f"{out} is also an input, and would be lost; give --out another name")
+
+
+def show(result: Mapping[str, Any], as_json: bool) -> None:
+    """Print figures as JSON, or one on each line."""
+    if as_json:
+        print(json.dumps(_strict(result)))
+        return
+    for name, value in result.items():
+        print(f"{name:<18}{value:.6g}" if isinstance(value, float) else f"{name:<18}{value}")
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity; the number 1e999 is not portable either, so it becomes text."""
+    if isinstance(value, Mapping):
+        return {name: _strict(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,112 @@
+"""The flags that choose a model and a method, declared once for `fit` and `cv`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from nsgp_jax.cli._flags import Command, Flag, with_flags
+from nsgp_jax.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from nsgp_jax.evaluate.auto import Auto
+    from nsgp_jax.model.model import Model
+
+_SHARED: dict[str, Flag] = {
+    "correlation": (
+        str,
+        "C",
+        "exponential, gaussian, spherical, matern, matern32, matern52, powered_exponential or smoothed_nugget.",
+    ),
+    "nugget": (str, "none|additive|relative", "The kind of noise."),
+    "transform": (str, "none|log|log1p|sqrt", "Model the values on this scale."),
+    "autocorrelation": (bool, "", "Let consecutive times be correlated."),
+}
+_MEAN: dict[str, Flag] = {
+    "mean": (str, "KIND", "zero, constant, linear, quadratic, or site for one level a site."),
+    "covariate": (list[str], "COLUMN", "A column of the sites to regress on. May be repeated."),
+    "harmonics": (int, "N", "Seasonal sine and cosine pairs in the mean."),
+    "period": (float, "P", "Their period, in days for dates. 365.25 by default."),
+}
+_OWN: dict[str, Flag] = {
+    "anisotropic": (bool, "", "gp, shp: geometric anisotropy."),
+    "variance": (str, "constant|field", "deformation: the model of 2001, or of 2003."),
+    "site_effects": (bool, "", "shp, deformation: each site's own variance and nugget."),
+    "rank": (int, "N", "shp: knots of the variance field. deformation: principal warps kept."),
+    "dimension": (int, "N", "deformation: dimensions of the warped space."),
+    "priors": (str, "damian", "Use the priors of Damian et al."),
+}
+_OWNERS = {
+    "auto": (),
+    "gp": ("anisotropic", "priors"),
+    "shp": ("anisotropic", "site_effects", "rank", "priors"),
+    "deformation": ("variance", "site_effects", "rank", "dimension", "priors"),
+}
+_OPTIONS: dict[str, Flag] = {
+    "penalty": (
+        list[float],
+        "LAMBDA",
+        "wls, ml: the bending penalty. For wls, repeat it to give candidates.",
+    ),
+    "unweighted": (bool, "", "wls: plain least squares."),
+    "anchored": (bool, "", "wls: fix the scale by the first two sites, as EnviroStat does."),
+    "optimiser": (
+        str,
+        "joint|alternating",
+        "wls: move the variogram and the map together, or in turn.",
+    ),
+    "start": (str, "geographic|mds", "wls: the first map."),
+    "bootstrap": (int, "N", "wls: resamples behind the intervals."),
+    "recipe": (str, "laplace|huang", "ml: our recipe for SHP, or the dissertation's."),
+    "chains": (int, "N", "bayes, metropolis: chains."),
+    "warmup": (int, "N", "bayes, metropolis: warm-up draws of each chain."),
+    "draws": (int, "N", "bayes, metropolis: draws kept from each chain."),
+}
+_FLAGS: dict[str, Flag] = {
+    "model": (str, "auto|gp|shp|deformation", "auto, the default, stacks what suits the data."),
+    "method": (str, "wls|ml|bayes|metropolis", "By default bayes for deformation, otherwise ml."),
+    **_SHARED,
+    **_MEAN,
+    **_OWN,
+    **_OPTIONS,
+}
+
+
+class Choice(NamedTuple):
+    """A model, the covariates to read for it, and the keywords for `fit`."""
+
+    model: "Model | Auto"
+    covariates: tuple[str, ...]
+    options: dict[str, Any]
+
+
+def with_modelling(command: Command) -> Command:
+    """Replace a command's `modelling` argument by flags, for `choose`."""
+    return with_flags(command, "modelling", _FLAGS)
+
+
+def choose(flags: dict[str, Any]) -> Choice:
+    """Build the model that the flags describe."""
+    from nsgp_jax.evaluate.auto import Auto
+    from nsgp_jax.model import families
+    from nsgp_jax.model.means import Mean
+
+    name = flags.get("model", "auto")
+    check_choice("model", name, _OWNERS)
+    if stray := [flag for flag in _OWN if flag in flags and flag not in _OWNERS[name]]:
+        owners = " or ".join(model for model, own in _OWNERS.items() if stray[0] in own)
+        raise InputError(f"--{stray[0].replace('_', '-')} needs --model {owners}")
+
+    parts = {flag: flags[flag] for flag in (*_SHARED, *_OWN) if flag in flags}
+    terms = {flag: flags[flag] for flag in ("harmonics", "period") if flag in flags}
+    terms["covariates"] = covariates = tuple(flags.get("covariate", ()))
+    options = {flag: flags[flag] for flag in ("method", *_OPTIONS) if flag in flags}
+    if options.pop("unweighted", False):
+        options["weighted"] = False
+    if len(options.get("penalty", ())) == 1:
+        options["penalty"] = options["penalty"][0]
+    if name == "auto":
+        return Choice(Auto(mean=flags.get("mean"), **terms, **parts), covariates, options)
+    if parts.pop("anisotropic", False):
+        parts["warp"] = "affine"
+    mean = Mean(flags.get("mean", "site" if name == "deformation" else "constant"), **terms)
+    family: Callable[..., Model] = getattr(families, name)
+    return Choice(family(mean=mean, **parts), covariates, options)

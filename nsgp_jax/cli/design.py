@@ -1,0 +1,46 @@
+"""nsgp design: choose new sites."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nsgp_jax.cli._common import At, GridSize, SavedFit, Seed, check_output, open_fit, places
+from nsgp_jax.cli._reading import with_site_reading
+
+logger = logging.getLogger(__name__)
+
+
+@with_site_reading
+def command(
+    fit_file: SavedFit,
+    *,
+    count: Annotated[int, typer.Option(metavar="N", help="How many sites to add.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.csv|FILE.nc", help="Where to write them.")],
+    at: At = None,
+    grid: GridSize = None,
+    strategy: Annotated[
+        str,
+        typer.Option(
+            metavar="greedy|variance",
+            help="Lower the total variance most, or draw in proportion to it.",
+        ),
+    ] = "greedy",
+    seed: Seed = 0,
+    reading: dict[str, Any],
+) -> None:
+    """Choose new sites among candidate places or grid points, best first."""
+    check_output(out, fit_file, at)
+    fit = open_fit(fit_file)
+    import numpy as np
+
+    from nsgp_jax import design
+    from nsgp_jax.io.write import check_prediction_path, write_predictions
+
+    check_prediction_path(out)
+    where = places(fit, at, grid, reading)
+    sites = getattr(where, "sites", where)
+    chosen = design(fit, sites, count=count, strategy=strategy, seed=seed)
+    write_predictions(out, sites.select(chosen), None, {"order": np.arange(count) + 1})
+    logger.info("wrote %s", out)

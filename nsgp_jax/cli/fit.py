@@ -1,0 +1,55 @@
+"""nsgp fit: fit a model and save it."""
+
+import logging
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nsgp_jax.cli._common import Observations, Seed, check_output, start_jax
+from nsgp_jax.cli._modelling import choose, with_modelling
+from nsgp_jax.cli._reading import with_reading
+from nsgp_jax.errors import FitError
+
+logger = logging.getLogger(__name__)
+
+
+@with_reading
+@with_modelling
+def command(
+    observations: Observations,
+    *,
+    out: Annotated[Path, typer.Option(metavar="FIT", help="Where to save the fit (NetCDF).")],
+    seed: Seed = 0,
+    modelling: dict[str, Any],
+    reading: dict[str, Any],
+) -> None:
+    """Fit a model to observations, save it and print its summary."""
+    check_output(out, observations, reading.get("sites"))
+    start_jax()
+    from nsgp_jax import fit, read_data, save
+
+    model, covariates, options = choose(modelling)
+    data = read_data(observations, covariates=covariates, **reading)
+    checkpoint = out.with_name(f"{out.name}.checkpoint")
+    by_default = "bayes" if modelling.get("model", "auto") in ("auto", "deformation") else "ml"
+    if options.get("method", by_default) in ("bayes", "metropolis"):
+        options["checkpoint"] = checkpoint
+
+    logger.info("fitting %s", data.describe())
+    result = fit(model, data, seed=seed, **options)
+    print(result.summary())
+    if result.status == "not_finite":
+        raise FitError("the fit ended as not_finite, and nothing was saved")
+    # A fit that cannot be trusted is kept, but never in place of an earlier one.
+    failed = result.status != "ok"
+    path = out.with_suffix(f".{result.status}{out.suffix}") if failed and out.exists() else out
+    save(result, path)
+    if failed:
+        raise FitError(f"the fit ended as {result.status}; it is saved in {path} for inspection")
+    for saved in checkpoint.glob("chains-*.npz"):
+        saved.unlink()
+    with suppress(OSError):
+        checkpoint.rmdir()
+    logger.info("wrote %s", path)

@@ -1,0 +1,43 @@
+"""nsgp predict: write predictions from a saved fit."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nsgp_jax.cli._common import At, GridSize, SavedFit, check_output, open_fit, places
+from nsgp_jax.cli._reading import with_site_reading
+
+logger = logging.getLogger(__name__)
+
+
+@with_site_reading
+def command(
+    fit_file: SavedFit,
+    *,
+    out: Annotated[Path, typer.Option(metavar="FILE.csv|FILE.nc", help="Where to write.")],
+    at: At = None,
+    grid: GridSize = None,
+    reading: dict[str, Any],
+) -> None:
+    """Predict at places or on a grid: mean, sd, sd_latent, q025 and q975."""
+    check_output(out, fit_file, at)
+    fit = open_fit(fit_file)
+    from nsgp_jax import predict
+    from nsgp_jax.io.write import check_prediction_path, write_predictions
+
+    check_prediction_path(out)
+    where = places(fit, at, grid, reading)
+    prediction = predict(fit, getattr(where, "sites", where))
+    lower, upper = prediction.quantile([0.025, 0.975])
+    columns = {
+        "mean": prediction.mean,
+        "sd": prediction.variance**0.5,
+        "sd_latent": prediction.latent_variance**0.5,
+        "q025": lower,
+        "q975": upper,
+    }
+    models = "; ".join(member.model.describe() for _, member in fit.members)
+    write_predictions(out, where, fit.data.times, columns, {"model": models, "status": fit.status})
+    logger.info("wrote %s", out)

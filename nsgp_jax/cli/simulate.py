@@ -1,0 +1,44 @@
+"""nsgp simulate: write realisations of a saved fit."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nsgp_jax.cli._common import At, GridSize, SavedFit, Seed, check_output, open_fit, places
+from nsgp_jax.cli._reading import with_site_reading
+
+logger = logging.getLogger(__name__)
+
+
+@with_site_reading
+def command(
+    fit_file: SavedFit,
+    *,
+    out: Annotated[Path, typer.Option(metavar="FILE.csv|FILE.nc", help="Where to write.")],
+    at: At = None,
+    grid: GridSize = None,
+    draws: Annotated[int, typer.Option(metavar="N", help="The number of realisations.")] = 1,
+    unconditional: Annotated[
+        bool, typer.Option("--unconditional", help="Ignore the observed values.")
+    ] = False,
+    noise: Annotated[bool, typer.Option("--noise", help="Add the nugget.")] = False,
+    seed: Seed = 0,
+    reading: dict[str, Any],
+) -> None:
+    """Simulate the process at places or on a grid, as draw_1, draw_2, ..."""
+    check_output(out, fit_file, at)
+    fit = open_fit(fit_file)
+    from nsgp_jax import simulate
+    from nsgp_jax.io.write import check_prediction_path, write_predictions
+
+    check_prediction_path(out)
+    where = places(fit, at, grid, reading)
+    sites = getattr(where, "sites", where)
+    values = simulate(
+        fit, sites, draws=draws, conditional=not unconditional, noise=noise, seed=seed
+    )
+    columns = {f"draw_{i + 1}": draw for i, draw in enumerate(values)}
+    write_predictions(out, where, fit.data.times, columns, {"seed": seed, "status": fit.status})
+    logger.info("wrote %s", out)

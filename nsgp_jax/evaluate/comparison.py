@@ -1,0 +1,83 @@
+"""Likelihoods and Bayes factors of finished fits."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from nsgp_jax.errors import FitError, InputError
+from nsgp_jax.inference.fitting import random_key
+from nsgp_jax.inference.result import Fit
+from nsgp_jax.model.problem import prepare
+
+
+class BayesFactor(NamedTuple):
+    """The log Bayes factor of the first model over the second, with its Monte Carlo error."""
+
+    log_bayes_factor: float
+    standard_error: float
+    verdict: str
+
+
+class AnnealedLikelihood(NamedTuple):
+    """A log likelihood, its Monte Carlo standard error, and Laplace's approximation to it."""
+
+    value: float
+    standard_error: float
+    laplace: float
+
+
+def compare(first: Fit, second: Fit) -> BayesFactor:
+    """Compare two fits by the bayes method to the same data, on the scale of Kass and Raftery."""
+    for fit in (first, second):
+        if "log_evidence" not in fit.diagnostics or len(fit.members) > 1:
+            kind = "a stack of models" if len(fit.members) > 1 else f"a fit by {fit.method}"
+            raise InputError(f"{kind} has no evidence; fit one named model by the bayes method")
+    if _fingerprint(first) != _fingerprint(second):
+        raise InputError("the fits are to different data or transforms; refit them to the same")
+    if (first.model.mean.kind == "site") != (second.model.mean.kind == "site"):
+        raise InputError("site levels have a flat prior, so both models must have them, or neither")
+    a, b = first.diagnostics, second.diagnostics
+    difference = a["log_evidence"] - b["log_evidence"]
+    error = float(np.hypot(a["log_evidence_se"], b["log_evidence_se"]))
+    strength = ("weak", "positive", "strong", "decisive")[
+        np.searchsorted(np.log([3, 20, 150]), abs(difference))
+    ]
+    verdict = f"{strength} evidence for the {'first' if difference > 0 else 'second'} model"
+    if abs(difference) < 2 * error:
+        verdict = "no difference beyond Monte Carlo error"
+    if {first.status, second.status} != {"ok"}:
+        verdict += ", but the chains cannot be trusted"
+    return BayesFactor(float(difference), error, verdict)
+
+
+def _fingerprint(fit: Fit) -> tuple:
+    """What the evidence is a density of, whatever the order of the sites."""
+    data = fit.data
+    table = data.values if data.covariance is None else data.covariance
+    return np.sort(table, axis=None).tobytes(), data.sample_size, fit.model.transform
+
+
+def annealed_likelihood(
+    fit: Fit, *, particles: int = 64, stages: int = 200, seed: int = 0
+) -> AnnealedLikelihood:
+    """Estimate the log likelihood of a model with a variance field at a fit's parameters.
+
+    It anneals from the Laplace density, so it stays right where importance weights collapse.
+    Raise `stages` or `particles` until the standard error is small enough.
+    """
+    from nsgp_jax.inference.annealing import anneal
+
+    if not fit.model.has_latent or fit.method != "ml":
+        raise InputError(
+            "annealing needs a maximum likelihood fit of a model with a variance field"
+        )
+    if particles < 2 or stages < 1:
+        raise InputError("annealing needs at least 2 particles and 1 stage")
+    shared, _ = fit.thinned(1)
+    with jax.enable_x64(True):
+        problem = prepare(fit.model, fit.data)._replace(frame=fit.frame)
+        found = np.asarray(anneal(fit.model, problem, shared, random_key(seed), particles, stages))
+    if not np.isfinite(found).all():
+        raise FitError("annealing found no usable mode of the variance field; add a nugget")
+    return AnnealedLikelihood(*found.tolist())

@@ -1,0 +1,79 @@
+"""Cross-validation that leaves out whole sites and refits each time."""
+
+import logging
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.cluster.vq import kmeans2
+
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.evaluate.auto import Auto, fit
+from nsgp_jax.evaluate.scores import Errors, Scores, errors
+from nsgp_jax.inference.fitting import random_key
+from nsgp_jax.model.checks import observed_sites
+from nsgp_jax.model.data import Data
+from nsgp_jax.model.model import Model
+
+logger = logging.getLogger(__name__)
+
+
+class CrossValidation(NamedTuple):
+    """The pooled scores, each fold's scores and fit status, each site's fold, and each
+    observation's predictive probability, which is uniform if the model is calibrated."""
+
+    scores: Scores
+    fold_scores: tuple[Scores, ...]
+    statuses: tuple[str, ...]
+    fold: Int[np.ndarray, " n"]
+    pit: Float[np.ndarray, "T n"]
+
+
+def assign_folds(
+    coords: Float[np.ndarray, "n d"], scheme: str, folds: int, seed: int
+) -> Int[np.ndarray, " n"]:
+    """Give each site a fold. Observations at one location stay together."""
+    check_choice("scheme", scheme, ("kfold", "sites", "blocks"))
+    places, place = np.unique(coords, axis=0, return_inverse=True)
+    if scheme == "sites":
+        return place.ravel()
+    if not 2 <= folds <= len(places):
+        raise InputError(f"folds is {folds}; give between 2 and the {len(places)} locations")
+    rng = np.random.default_rng(seed)
+    if scheme == "kfold":
+        return rng.permutation(np.arange(len(places)) % folds)[place.ravel()]
+    blocks = kmeans2(places - places.mean(axis=0), folds, iter=50, minit="++", seed=rng)[1]
+    return np.unique(blocks, return_inverse=True)[1][place.ravel()]
+
+
+def cross_validate(
+    model: Model | Auto | None,
+    data: Data,
+    *,
+    scheme: str = "kfold",
+    folds: int = 5,
+    method: str | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> CrossValidation:
+    """Refit without each fold of sites, and score the predictions there.
+
+    Args:
+        scheme: "kfold" deals the sites out at random, "sites" leaves out one at a time, and
+            "blocks" leaves out compact regions.
+        options: Those of the method, as in `fit`.
+    """
+    data = observed_sites(data)
+    if data.covariance is not None:
+        raise InputError("cross-validation needs the observations, not their covariance matrix")
+    random_key(seed)
+    fold = assign_folds(data.coords, scheme, folds, seed)
+    pooled, each, statuses = np.full((4, *data.values.shape), np.nan), [], []
+    for index in range(fold.max() + 1):
+        logger.info("fold %d of %d", index + 1, fold.max() + 1)
+        trained = fit(model, data.select(fold != index), method=method, seed=seed, **options)
+        found = errors(trained, data.select(fold == index))
+        pooled[:, :, fold == index] = found
+        each.append(found.scores())
+        statuses.append(trained.status)
+    return CrossValidation(Errors(*pooled).scores(), tuple(each), tuple(statuses), fold, pooled[3])

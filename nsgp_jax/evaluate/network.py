@@ -1,0 +1,73 @@
+"""Where to put new sites."""
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.inference.fitting import random_key
+from nsgp_jax.inference.result import Fit
+from nsgp_jax.kernels import simple_kriging
+from nsgp_jax.limits import check_limit
+from nsgp_jax.model.data import Sites
+from nsgp_jax.prediction.process import predict
+from nsgp_jax.prediction.structure import local_at
+from nsgp_jax.prediction.targets import Places, as_sites, targets_of
+
+
+def design(
+    fit: Fit, candidates: Places, *, count: int, strategy: str = "greedy", seed: int = 0
+) -> Int[np.ndarray, " count"]:
+    """Choose new sites among candidates, and return their positions in the order chosen.
+
+    Args:
+        strategy: "greedy" takes, each time, the site that most lowers the prediction variance
+            summed over the candidates. "variance" draws sites at random in proportion to their
+            prediction variance (Huang 2008, section 5.2).
+    """
+    check_choice("strategy", strategy, ("greedy", "variance"))
+    sites = as_sites(fit, candidates)
+    if not 1 <= count <= len(sites):
+        raise InputError(f"count is {count}; give between 1 and the {len(sites)} candidates")
+    if strategy == "variance":
+        random_key(seed)
+        variance = np.atleast_2d(predict(fit, sites).latent_variance).mean(axis=0) + 1e-300
+        rng = np.random.default_rng(seed)
+        return rng.choice(len(sites), count, replace=False, p=variance / variance.sum())
+
+    check_limit("jointly simulated points", len(sites))
+    remaining, noise = _error_covariance(fit, sites)
+    chosen: list[int] = []
+    for _ in range(count):
+        total = np.maximum(np.diag(remaining), 0) + noise
+        gains = np.sum(remaining**2, axis=0) / total
+        gains[chosen] = -np.inf
+        chosen.append(best := int(np.argmax(gains)))
+        remaining -= np.outer(remaining[best], remaining[best]) / total[best]
+    return np.array(chosen)
+
+
+def _error_covariance(
+    fit: Fit, sites: Sites
+) -> tuple[Float[np.ndarray, "m m"], Float[np.ndarray, " m"]]:
+    """Return the covariance of the kriging errors at a time when every site reports, and the
+    candidates' noise, averaged over a few draws."""
+    total, noise = np.zeros((len(sites), len(sites))), np.zeros(len(sites))
+    with jax.enable_x64(True):
+        for weight, member in fit.members:
+            model, frame, (shared, varying) = member.model, member.frame, member.thinned(10)
+            targets = targets_of(member, sites, with_mean=False)
+            draws = max((len(values) for values in varying.values()), default=1)
+            for draw in range(draws):
+                params = shared | {name: values[draw] for name, values in varying.items()}
+                own, images = model.at_sites(params, frame), model.warp(params, frame, sites.coords)
+                cross = model.rho(params, own.images, images)
+                weights = simple_kriging(own.sd, own.core, cross, 1.0).weights
+                local = local_at(model, frame, params, targets)
+                error, sd = (
+                    model.rho(params, images, images) - cross.T @ weights,
+                    local.moment(2) ** 0.5,
+                )
+                total += weight / draws * np.asarray(error) * np.outer(sd, sd)
+                noise += weight / draws * np.asarray(local.noise(model) + 1e-12 * sd**2)
+    return total, noise

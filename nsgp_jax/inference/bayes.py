@@ -1,0 +1,218 @@
+"""Run Markov chains from the host: on every core, with progress, checkpoints and diagnostics."""
+
+import logging
+import math
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from nsgp_jax.errors import InputError
+from nsgp_jax.inference import convergence
+from nsgp_jax.inference.checkpoint import Checkpoint
+from nsgp_jax.inference.evidence import bridge_sampling
+from nsgp_jax.inference.hamiltonian import Hamiltonian
+from nsgp_jax.inference.metropolis import Metropolis
+from nsgp_jax.inference.result import Outcome
+from nsgp_jax.inference.sampling import SEGMENT, Sampler, Trace, segment_keys
+from nsgp_jax.inference.status import Status
+from nsgp_jax.model.data import Data
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.model.problem import Problem
+from nsgp_jax.runtime import available_cores
+
+logger = logging.getLogger(__name__)
+
+
+class Run(NamedTuple):
+    """Everything that a checkpoint holds."""
+
+    segments: int
+    shared: Any
+    chains: Any
+    x: np.ndarray
+    divergent: np.ndarray
+    evaluations: int
+
+
+_start = eqx.filter_jit(lambda sampler, *arguments: sampler.start(*arguments))
+_advance = eqx.filter_jit(lambda sampler, *arguments: sampler.advance(*arguments))
+_retune = eqx.filter_jit(lambda sampler, *arguments: sampler.retune(*arguments))
+
+
+@eqx.filter_jit
+def _evaluate(
+    sampler: Sampler, model: Model, problem: Problem, shared: Any, x: Array
+) -> tuple[Array, Params, Array]:
+    def one(x: Array) -> tuple[Array, Params, Array]:
+        value, params = sampler.evaluate(model, problem, shared, x)
+        return value, params, convergence.monitored(model, problem.frame, params)
+
+    return jax.lax.map(one, x)
+
+
+class Chains:
+    """A set of chains that can be run further."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        model: Model,
+        problem: Problem,
+        key: PRNGKeyArray,
+        count: int,
+        warmup: int,
+        folder: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.fixed, self.key, self.count = (sampler, model, problem), key, count
+        self.warm = math.ceil(warmup / SEGMENT)
+        self.checkpoint = Checkpoint(
+            folder, (self.fixed, jax.random.key_data(key), count, self.warm)
+        )
+        shared, own = jax.device_get(_start(*self.fixed, jax.random.fold_in(key, 0), count))
+        size = jax.tree.leaves(own)[0].shape[1]
+        fresh = Run(0, shared, own, np.zeros((count, 0, size)), np.zeros((count, 0), bool), 0)
+        self.run: Run = self.checkpoint.restore(fresh)
+
+    def extend(self, draws: int) -> None:
+        """Run until each chain has this many draws."""
+        goal, told = self.warm + math.ceil(draws / SEGMENT), time.monotonic()
+        while self.run.segments < goal:
+            self.run = self._segment(self.run)
+            self.checkpoint.save(self.run)
+            if time.monotonic() - told > 10:
+                phase = "warming up" if self.run.segments < self.warm else "sampling"
+                logger.info("  %s: %d of %d", phase, self.run.segments * SEGMENT, goal * SEGMENT)
+                told = time.monotonic()
+
+    def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+        """Return the log density, the parameters and the monitored values at (chains, k, d)."""
+        pieces = list(x.reshape(-1, SEGMENT, x.shape[-1]))
+        results = _in_threads(lambda piece: _evaluate(*self.fixed, self.run.shared, piece), pieces)
+        return jax.tree.map(
+            lambda *parts: np.concatenate(parts).reshape(*x.shape[:2], *parts[0].shape[1:]),
+            *results,
+        )
+
+    def _segment(self, run: Run) -> Run:
+        index = int(run.segments)
+        keys, adapt = segment_keys(self.key, index, self.count), np.array(index < self.warm)
+        states = [
+            (jax.tree.map(lambda a, c=c: a[c], run.chains), keys[c]) for c in range(self.count)
+        ]
+        results = _in_threads(lambda own: _advance(*self.fixed, run.shared, *own, adapt), states)
+        trace: Trace
+        own, trace = jax.tree.map(lambda *parts: np.stack(parts), *results)
+        run = run._replace(
+            segments=index + 1, evaluations=run.evaluations + trace.evaluations.sum()
+        )
+        if adapt:
+            left = np.array(self.warm - 1 - index)
+            shared, own = jax.device_get(_retune(self.fixed[0], run.shared, own, trace, left))
+            return run._replace(shared=shared, chains=own)
+        x, divergent = np.hstack([run.x, trace.x]), np.hstack([run.divergent, trace.divergent])
+        return run._replace(chains=own, x=x, divergent=divergent)
+
+
+def _in_threads(work: Any, items: list) -> list:
+    """Run compiled work on every core. The precision setting belongs to each thread."""
+
+    def one(item: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_get(work(item))
+
+    with ThreadPoolExecutor(min(len(items), available_cores())) as pool:
+        return list(pool.map(one, items))
+
+
+def _sample(
+    sampler: Sampler,
+    model: Model,
+    problem: Problem,
+    key: PRNGKeyArray,
+    chains: int,
+    warmup: int,
+    draws: int | None,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Outcome:
+    for name, value, least in (("chains", chains, 1), ("warmup", warmup, 1), ("draws", draws, 8)):
+        if value is not None and value < least:
+            raise InputError(f"{name} is {value}; give {least} or more")
+    if not model.free(problem.frame):
+        raise InputError("every parameter is fixed, so there is nothing to sample; use method ml")
+    running = Chains(sampler, model, problem, key, chains, warmup, checkpoint)
+    for goal in [draws] if draws else [math.ceil(1000 / chains) * k for k in (1, 2, 4)]:
+        running.extend(goal)
+        kept = slice(SEGMENT * math.ceil(goal / SEGMENT))
+        x, divergent = running.run.x[:, kept], running.run.divergent[:, kept]
+        heights, params, watched = running.evaluate(x)
+        verdict = jax.device_get(convergence.judge(watched, divergent))
+        if verdict.status != Status.UNCONVERGED:
+            break
+    running.checkpoint.save(running.run, force=True)
+
+    diagnostics = {
+        "chains": chains,
+        "draws": x.shape[1],
+        "rhat": float(verdict.rhat.max()),
+        "ess_bulk": float(verdict.ess_bulk.min()),
+        "ess_tail": float(verdict.ess_tail.min()),
+        "divergences": int(divergent.sum()),
+        "evaluations": int(running.run.evaluations),
+    }
+    if isinstance(sampler, Hamiltonian) and verdict.status != Status.NOT_FINITE:
+        root, rng = (
+            running.run.shared.root,
+            np.random.default_rng(jax.random.key_data(key).tolist()),
+        )
+        diagnostics["log_evidence"], diagnostics["log_evidence_se"] = bridge_sampling(
+            x, heights, lambda new: running.evaluate(new[None])[0][0], root @ root.T, rng
+        )
+    free = {*model.free(problem.frame), "latent"}
+    flat = {k: a.reshape(-1, *a.shape[2:])[: None if k in free else 1] for k, a in params.items()}
+    return Outcome(flat, Status(int(verdict.status)), diagnostics)
+
+
+def fit_bayes(
+    model: Model,
+    data: Data,
+    problem: Problem,
+    key: PRNGKeyArray,
+    *,
+    chains: int = 4,
+    warmup: int = 200,
+    draws: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Outcome:
+    """Sample the posterior by NUTS.
+
+    Without `draws`, 1,000 are shared among the chains, and that is doubled up to twice while the
+    chains have not converged.
+    """
+    return _sample(Hamiltonian(), model, problem, key, chains, warmup, draws, checkpoint)
+
+
+def fit_metropolis(
+    model: Model,
+    data: Data,
+    problem: Problem,
+    key: PRNGKeyArray,
+    *,
+    chains: int = 4,
+    warmup: int = 250,
+    draws: int | None = None,
+    thin: int = 40,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Outcome:
+    """Sample the posterior by the papers' algorithm, keeping one sweep in every `thin`."""
+    if model.field and model.field.rank is not None:
+        raise InputError("the metropolis method needs a full-rank variance field; use bayes")
+    if thin < 1:
+        raise InputError(f"thin is {thin}; give 1 or more")
+    return _sample(Metropolis(thin), model, problem, key, chains, warmup, draws, checkpoint)

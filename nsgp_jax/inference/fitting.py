@@ -1,0 +1,145 @@
+"""Fit one given model by one method."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.inference import knots
+from nsgp_jax.inference.folding import fold_share, hull_points
+from nsgp_jax.inference.result import Fit, Outcome
+from nsgp_jax.inference.runners import Runner
+from nsgp_jax.inference.status import ADVICE, Status
+from nsgp_jax.model import gaps
+from nsgp_jax.model.checks import checked_problem, spans_space
+from nsgp_jax.model.data import Data
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.means import Mean
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.model.problem import design_tables, model_values
+from nsgp_jax.model.warps import Affine, NormalCdf, ThinPlate, Warp
+
+METHODS = ("wls", "ml", "bayes", "metropolis")
+
+
+def random_key(seed: int) -> Array:
+    """Return the key of a seed."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"the seed is {seed!r}; give a whole number, 0 or more")
+    return jax.random.key(seed)
+
+
+def _method(name: str) -> Callable[..., Outcome]:
+    """Import a method when it is asked for, since BlackJAX takes a second to load."""
+    check_choice("method", name, METHODS)
+    if name == "ml":
+        from nsgp_jax.inference.point import fit_ml
+
+        return fit_ml
+    if name == "wls":
+        from nsgp_jax.inference.least_squares import fit_wls
+
+        return fit_wls
+    from nsgp_jax.inference import bayes
+
+    return bayes.fit_bayes if name == "bayes" else bayes.fit_metropolis
+
+
+def fit_model(
+    model: Model, data: Data, *, method: str | None = None, seed: int = 0, **options: Any
+) -> Fit:
+    """Check, fit and describe. Without a method, a spline is sampled and the rest maximised."""
+    with jax.enable_x64(True):
+        model, data, problem = checked_problem(model, data)
+        method = method or ("bayes" if isinstance(model.warp, ThinPlate) else "ml")
+        run = _method(method)
+        known = [
+            k for k, p in inspect.signature(run).parameters.items() if p.kind is p.KEYWORD_ONLY
+        ]
+        for name in options:
+            check_choice(f"option of the {method} method", name, known)
+
+        key, knot_key = jax.random.split(random_key(seed))
+        if knots.needs_knots(model):
+            problem = Runner().call(knots.choose_knots, model, problem, knot_key)
+        outcome = run(model, data, problem, key, **options)
+
+        status, notes = outcome.status.label, outcome.notes
+        if outcome.status != Status.OK:
+            notes = (f"The fit ended as {status}: {ADVICE[status]}.", *notes)
+        count = max(len(values) for values in outcome.draws.values())
+        fit = Fit(
+            model=model,
+            data=data,
+            method=method,
+            status=status,
+            draws=outcome.draws,
+            weights=np.full(count, 1 / count),
+            frame=jax.device_get(problem.frame),
+            diagnostics=outcome.diagnostics,
+            standard_errors=dict(outcome.standard_errors),
+            bootstrap=dict(outcome.bootstrap),
+            notes=notes,
+        )
+        return fit if outcome.status == Status.NOT_FINITE else _with_levels(_with_folds(fit))
+
+
+def _with_folds(fit: Fit) -> Fit:
+    """Add whether the map folds. A linear or monotone map cannot."""
+    share = 0.0
+    if type(fit.model.warp) not in (Warp, Affine, NormalCdf) and spans_space(fit.data.sites):
+        hull = hull_points(fit.data.coords)
+        share = float(fold_share(fit.model, fit.frame, *fit.thinned(200), hull))
+    notes = fit.notes
+    if share > 0.05:
+        chance = f" with probability {share:.2f}" if share < 1 else ""
+        notes += (
+            f"The map folds inside the sites' hull{chance}, so distant places can look alike. "
+            "Use a larger penalty, a lower rank or site effects.",
+        )
+    diagnostics = fit.diagnostics | {"folds": share > 0.5}
+    if fit.method in ("bayes", "metropolis"):
+        diagnostics["fold_probability"] = share
+    return dataclasses.replace(fit, diagnostics=diagnostics, notes=notes)
+
+
+@eqx.filter_jit
+def _site_levels(
+    model: Model, frame: Frame, params: Params, values: Array, missing: Array
+) -> Float[Array, " n"]:
+    """Return the generalised least-squares level of each site: its mean, if there are no gaps."""
+    design = design_tables(model, frame, frame.coords, frame.covariates)
+    residuals = values - jnp.tensordot(params.get("beta", jnp.zeros(0)), design, 1)
+    means = jnp.nanmean(residuals, axis=0)
+    if not missing.size:
+        return means
+    precision = jnp.linalg.inv(model.at_sites(params, frame).covariance)
+    filled = gaps.fill_independent(precision, jnp.nan_to_num(residuals - means)[None], missing)
+    lost = gaps.downdates(precision, missing).reshape(-1, len(means))
+    pull = precision @ filled.tables[0].sum(axis=0)
+    return means + jnp.linalg.solve(len(values) * precision - lost.T @ lost, pull)
+
+
+def _with_levels(fit: Fit) -> Fit:
+    """Add the sites' levels and a stationary model of them, to carry them to new sites."""
+    if fit.model.mean.kind != "site" or fit.data.covariance is not None:
+        return fit
+    shared, varying = fit.thinned(1)
+    params = shared | {name: values[0] for name, values in varying.items()}
+    values = model_values(fit.model, fit.data)
+    missing = gaps.missing_index(np.isnan(values))
+    levels = np.asarray(_site_levels(fit.model, fit.frame, params, values, missing))
+    covariates, level_fit = fit.model.mean.covariates, None
+    places = len(np.unique(fit.data.coords, axis=0))
+    if places >= 6 + len(covariates) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
+        stationary = Model(mean=Mean(covariates=covariates))
+        level_fit = fit_model(stationary, Data(fit.data.sites, levels), standard_errors=False)
+    return dataclasses.replace(fit, levels=levels, level_fit=level_fit)

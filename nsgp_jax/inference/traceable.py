@@ -1,0 +1,137 @@
+"""The model inside a researcher's own JAX code.
+
+These follow JAX's precision setting. Turn on `jax_enable_x64`: single precision is rarely enough
+for a covariance matrix.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from nsgp_jax.errors import InputError
+from nsgp_jax.inference import knots, ml, target
+from nsgp_jax.inference.runners import Lockstep, Runner, lanes_for, resolve_batch
+from nsgp_jax.inference.status import Status
+from nsgp_jax.model.checks import checked_problem
+from nsgp_jax.model.data import Data
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.model.problem import Problem, build_problem, log_likelihood
+
+
+class Posterior(NamedTuple):
+    """A log density over one unconstrained vector, a place to start, and the way back to the
+    parameters. The coordinates are scaled to be near standard normal."""
+
+    log_density: Callable[[Float[Array, " d"]], Float[Array, ""]]
+    position: Float[Array, " d"]
+    constrain: Callable[[Float[Array, " d"]], Params]
+
+
+class BatchFit(NamedTuple):
+    """Maximum likelihood estimates, with a leading axis of data sets. `status` is 0 where the fit
+    is ok, and `labels()` names it."""
+
+    params: Params
+    log_likelihood: Float[Array, " R"]
+    status: Int[Array, " R"]
+
+    def labels(self) -> list[str]:
+        """Return each fit's status by name."""
+        return [Status(code).label for code in self.status.tolist()]
+
+
+def _ready(model: Model, data: Data) -> tuple[Model, Problem]:
+    with jax.enable_x64(True):
+        model, _, problem = checked_problem(model, data)
+        if knots.needs_knots(model):
+            problem = Runner().call(knots.choose_knots, model, problem, jax.random.key(0))
+    return model, jax.device_get(problem)
+
+
+def posterior(model: Model, data: Data) -> Posterior:
+    """Return the log posterior density, for a BlackJAX sampler or an optimiser of your choice."""
+    from nsgp_jax.inference.hamiltonian import Hamiltonian
+
+    model, problem = _ready(model, data)
+    with jax.enable_x64(True):
+        start = eqx.filter_jit(Hamiltonian().start)
+        shared, chains = jax.device_get(start(model, problem, jax.random.key(0), 1))
+
+    def evaluate(z: Array) -> tuple[Array, Params]:
+        local, transport = jax.tree.map(jnp.asarray, (problem, shared.transport))
+        return target.evaluate(model, local, transport, shared.mode + shared.root @ z)
+
+    log_volume = jnp.linalg.slogdet(shared.root)[1]
+    return Posterior(
+        lambda z: evaluate(z)[0] + log_volume, jnp.zeros(len(shared.mode)), lambda z: evaluate(z)[1]
+    )
+
+
+def numpyro_model(model: Model, data: Data) -> Callable[[], Params]:
+    """Return a NumPyro model with a sample site for each free parameter. It returns them all."""
+    model, problem = _ready(model, data)
+
+    def program() -> Params:
+        local = jax.tree.map(jnp.asarray, problem)
+        drawn = {
+            name: numpyro.sample(name, p.prior.expand(jnp.shape(p.start)).to_event())
+            for name, p in target.posterior_space(model, local.frame).parameters.items()
+        }
+        params = model.complete(drawn, local.frame)
+        numpyro.factor("likelihood", log_likelihood(model, local, params))
+        return params
+
+    return program
+
+
+def _fit(
+    runner: Runner, model: Model, coords: Array, values: Array, key: Array, refine: bool
+) -> BatchFit:
+    problem = runner.call(build_problem, model, coords, values)
+    if knots.needs_knots(model):
+        problem = runner.call(knots.choose_knots, model, problem, key)
+    found = ml.estimate(runner, model, problem, key if refine else None)
+    return BatchFit(found.params, found.log_likelihood, found.status)
+
+
+@eqx.filter_jit
+def fit_batch(
+    model: Model,
+    coords: Float[Array, "*R n d"],
+    values: Float[Array, "R *T n"],
+    *,
+    key: PRNGKeyArray | None = None,
+    batch: str = "auto",
+) -> BatchFit:
+    """Fit many complete data sets by maximum likelihood in one compiled call.
+
+    A data set that cannot be fitted, one with a NaN included, gets a status and spoils no other.
+
+    Args:
+        coords: Shared by the data sets, (n,) or (n, d), or each one's own, (R, n, d).
+        values: (R, n) or (R, T, n), already transformed.
+        key: If given, a Laplace estimate is refined by Monte Carlo where that can be trusted.
+        batch: "map" fits them in turn, which is fastest on a CPU; "vmap" in lockstep.
+    """
+    coords, values = jnp.asarray(coords) * 1.0, jnp.asarray(values) * 1.0
+    coords = coords[:, None] if coords.ndim == 1 else coords
+    if values.ndim not in (2, 3) or coords.shape[-2] != values.shape[-1]:
+        raise InputError(
+            f"values {values.shape} do not match coords {coords.shape}; give (R, n) or (R, T, n)"
+        )
+    if model.transform != "none" or model.mean.covariates:
+        raise InputError(
+            "fit_batch takes no transform or covariates; apply them first, or use ns.fit"
+        )
+    count, (n, d) = len(values), coords.shape[-2:]
+    keys = jax.random.split(jax.random.key(0) if key is None else key, count)
+    each = jnp.broadcast_to(coords, (count, n, d)), values.reshape(count, -1, n), keys
+    if resolve_batch(batch) == "vmap":
+        return _fit(Lockstep(lanes_for(count, 800 * n * (n + 100))), model, *each, key is not None)
+    return jax.lax.map(lambda one: _fit(Runner(), model, *one, key is not None), each)

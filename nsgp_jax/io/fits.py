@@ -1,0 +1,238 @@
+"""Saved fits: versioned NetCDF, with a group for the data and one for each fitted model."""
+
+import dataclasses
+import hashlib
+import io
+import json
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import numpy as np
+
+from nsgp_jax.atomic import atomic_path
+from nsgp_jax.errors import InputError
+from nsgp_jax.inference.result import Fit
+from nsgp_jax.io import specs
+from nsgp_jax.model.data import Data, Sites
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.model import Model
+
+FORMAT = "nsgp_jax fit"
+FORMAT_VERSION = 1
+_TABLES = ("draws", "standard_errors", "bootstrap")
+
+Arrays = dict[str, np.ndarray]
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit, with its data, to one NetCDF file. An earlier file survives any failure."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"save takes a fit and then a path, and was given a {type(fit).__name__}")
+    arrays: Arrays = {}
+    record = json.dumps({"data": _pack_data(fit.data, arrays), "fit": _pack(fit, "fit", arrays)})
+    attributes = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": version("nsgp-jax"),
+    }
+    # HDF5 copes badly with a failing disk, so the file is built in memory and written whole.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        file.attrs.update(attributes | {"record": record, "sha256": _digest(record, arrays)})
+        for name, array in arrays.items():
+            group = file
+            *folders, leaf = name.split("/")
+            for folder in folders:
+                group = (
+                    group.groups[folder] if folder in group.groups else group.create_group(folder)
+                )
+            dimensions = [f"{leaf}_{axis}" for axis in range(array.ndim)]
+            group.dimensions.update(zip(dimensions, array.shape, strict=True))
+            group.create_variable(leaf, dimensions, data=array)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(image.getbuffer())
+
+
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
+    """Open a saved fit. Give `model` only if it was fitted with parts of your own."""
+    if not Path(path).is_file():
+        raise InputError(f"there is no fit file {path}; check the name")
+    try:
+        with h5netcdf.File(path, "r") as file:
+            _check_format(path, file.attrs)
+            record, digest, arrays = file.attrs["record"], file.attrs["sha256"], _read(file, "")
+        if digest != _digest(record, arrays):
+            raise ValueError("its checksum does not match")
+        contents = json.loads(record)
+        return _unpack(
+            contents["fit"], "fit", arrays, _unpack_data(contents["data"], arrays), model
+        )
+    except InputError:
+        raise
+    except Exception as error:  # HDF5 reports damage by almost any kind of exception
+        with open(path, "rb") as raw:
+            if raw.read(4) != b"\x89HDF":
+                raise InputError(
+                    f"{path} is not a saved fit; give a file that nsgp fit wrote"
+                ) from None
+        raise InputError(
+            f"{path} is truncated or damaged ({error}); copy it again, or refit"
+        ) from None
+
+
+def _check_format(path: object, attributes: Any) -> None:
+    if attributes.get("format") != FORMAT:
+        raise InputError(f"{path} is NetCDF but not a saved fit; give a file that nsgp fit wrote")
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} is in fit format {attributes['format_version']}, and this version reads up to "
+            f"{FORMAT_VERSION}; upgrade nsgp_jax"
+        )
+
+
+def _read(group: Any, prefix: str) -> Arrays:
+    arrays = {
+        prefix + name: np.asarray(variable[...]) for name, variable in group.variables.items()
+    }
+    for name, inner in group.groups.items():
+        arrays |= _read(inner, f"{prefix}{name}/")
+    return arrays
+
+
+def _digest(record: str, arrays: Arrays) -> str:
+    digest = hashlib.sha256(record.encode())
+    for name in sorted(arrays):
+        digest.update(name.encode() + arrays[name].astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _put(arrays: Arrays, group: str, values: dict[str, Any]) -> dict[str, list[int]]:
+    """File the arrays under a group, and return their shapes, since NetCDF keeps no empty one."""
+    present = {
+        name: np.asarray(value, float) for name, value in values.items() if value is not None
+    }
+    arrays |= {f"{group}/{name}": array for name, array in present.items() if array.size}
+    return {name: list(array.shape) for name, array in present.items()}
+
+
+def _get(arrays: Arrays, group: str, shapes: dict[str, list[int]]) -> Arrays:
+    return {
+        name: arrays.get(f"{group}/{name}", np.zeros(0)).reshape(shape)
+        for name, shape in shapes.items()
+    }
+
+
+def _pack_data(data: Data, arrays: Arrays) -> dict[str, Any]:
+    sites, times = data.sites, data.times
+    tables = {
+        "coords": sites.coords,
+        "lonlat": sites.lonlat,
+        "values": data.values,
+        "covariance": data.covariance,
+    }
+    tables["covariates"] = np.reshape(list(sites.covariates.values()), (-1, len(sites)))
+    dated = times is not None and times.dtype.kind == "M"
+    return {
+        "arrays": _put(arrays, "data", tables),
+        "sites": sites.names,
+        "covariates": list(sites.covariates),
+        "crs": sites.crs,
+        "sample_size": data.sample_size,
+        "times": None if times is None else (times.astype(str) if dated else times).tolist(),
+        "dated": dated,
+    }
+
+
+def _unpack_data(record: dict[str, Any], arrays: Arrays) -> Data:
+    tables = _get(arrays, "data", record["arrays"])
+    covariates = dict(zip(record["covariates"], tables["covariates"], strict=True))
+    sites = Sites(
+        tables["coords"],
+        names=record["sites"],
+        covariates=covariates,
+        crs=record["crs"],
+        lonlat=tables.get("lonlat"),
+    )
+    if "covariance" in tables:
+        return Data.from_covariance(sites, tables["covariance"], record["sample_size"])
+    if record["times"] is None:
+        return Data(sites, tables["values"][0])
+    times = np.array(record["times"], "datetime64[s]" if record["dated"] else None)
+    return Data(sites, tables["values"], times=times)
+
+
+def _pack(fit: Fit, group: str, arrays: Arrays) -> dict[str, Any]:
+    record = {"status": fit.status, "diagnostics": fit.diagnostics, "notes": fit.notes}
+    if fit.stack:
+        members = enumerate(fit.stack)
+        return record | {
+            "stack": [[w, _pack(m, f"{group}/member{i}", arrays)] for i, (w, m) in members]
+        }
+    frame = fit.frame._asdict()
+    return record | {
+        "model": specs.encode(fit.model),
+        "method": fit.method,
+        "constants": _put(arrays, f"{group}/constants", frame.pop("constants")),
+        "frame": _put(arrays, f"{group}/frame", frame),
+        "arrays": _put(arrays, group, {"weights": fit.weights, "levels": fit.levels}),
+        **{table: _put(arrays, f"{group}/{table}", getattr(fit, table)) for table in _TABLES},
+        "level_fit": fit.level_fit and _pack(fit.level_fit, f"{group}/level_fit", arrays),
+    }
+
+
+def _unpack(
+    record: dict[str, Any], group: str, arrays: Arrays, data: Data, model: Model | None
+) -> Fit:
+    said = {
+        "status": record["status"],
+        "diagnostics": record["diagnostics"],
+        "notes": tuple(record["notes"]),
+    }
+    if "stack" in record:
+        members = enumerate(record["stack"])
+        stack = tuple(
+            (w, _unpack(m, f"{group}/member{i}", arrays, data, None)) for i, (w, m) in members
+        )
+        return dataclasses.replace(stack[0][1], stack=stack, **said)
+    if model is not None and json.dumps(specs.encode(model)) != json.dumps(record["model"]):
+        raise InputError("the model given is not the one that was fitted; give that one, or none")
+    own, constants = (
+        _get(arrays, group, record["arrays"]),
+        _get(arrays, f"{group}/constants", record["constants"]),
+    )
+    level_fit = record["level_fit"] and _unpack(
+        record["level_fit"], f"{group}/level_fit", arrays, Data(data.sites, own["levels"]), None
+    )
+    return Fit(
+        model=model or specs.decode(record["model"]),
+        data=data,
+        method=record["method"],
+        weights=own["weights"],
+        frame=Frame(**_get(arrays, f"{group}/frame", record["frame"]), constants=constants),
+        levels=own.get("levels"),
+        level_fit=level_fit,
+        **{table: _get(arrays, f"{group}/{table}", record[table]) for table in _TABLES},
+        **said,
+    )
+
+
+def to_arviz(fit: Fit) -> Any:
+    """Return the draws of a sampled fit as an ArviZ DataTree; this needs the `arviz` extra."""
+    sampled = [member for _, member in fit.members if "chains" in member.diagnostics]
+    if not sampled:
+        raise InputError("this fit has no chains; fit it by the bayes or metropolis method")
+    try:
+        from arviz_base import from_dict
+    except ImportError:
+        raise InputError("exporting needs arviz-base; install nsgp-jax[arviz]") from None
+    chains, draws = sampled[0].diagnostics["chains"], sampled[0].draws
+    return from_dict(
+        {
+            "posterior": {
+                k: a.reshape(chains, -1, *a.shape[1:]) for k, a in draws.items() if len(a) > 1
+            }
+        }
+    )

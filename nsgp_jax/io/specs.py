@@ -1,0 +1,88 @@
+"""A model as plain JSON, for saved fits. Only the package's own parts and NumPyro's plain
+distributions are ever built from a file."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import numpyro.distributions as dist
+
+from nsgp_jax.errors import InputError
+from nsgp_jax.model import correlations, variances, warps
+from nsgp_jax.model.means import Mean
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.nuggets import Nugget
+
+# The keys are part of the saved format: they stay, whatever the classes are called.
+PARTS: dict[str, type] = {
+    "model": Model,
+    "mean": Mean,
+    "nugget": Nugget,
+    "identity": warps.Warp,
+    "affine": warps.Affine,
+    "thin_plate": warps.ThinPlate,
+    "normal_cdf": warps.NormalCdf,
+    "exponential": correlations.Exponential,
+    "gaussian": correlations.Gaussian,
+    "spherical": correlations.Spherical,
+    "matern": correlations.Matern,
+    "powered_exponential": correlations.PoweredExponential,
+    "smoothed_nugget": correlations.SmoothedNugget,
+    "weighted": correlations.Weighted,
+    "constant_variance": variances.Variance,
+    "variance_field": variances.VarianceField,
+}
+PRIORS = (
+    *("Beta", "Cauchy", "Chi2", "Exponential", "Gamma", "HalfCauchy", "HalfNormal"),
+    *(
+        "InverseGamma",
+        "Laplace",
+        "LogNormal",
+        "LogUniform",
+        "Normal",
+        "StudentT",
+        "Uniform",
+        "Weibull",
+    ),
+)
+
+
+def encode(value: Any) -> Any:
+    """Describe a model, or any piece of one."""
+    if isinstance(value, dist.Distribution):
+        name = type(value).__name__
+        if name not in PRIORS:
+            return {"other_prior": name}
+        arguments = {key: np.asarray(getattr(value, key)).tolist() for key in value.arg_constraints}
+        return {"prior": name, "arguments": arguments}
+    if isinstance(value, eqx.Module):
+        names = [name for name, part in PARTS.items() if type(value) is part]
+        if not names:
+            return {"custom": type(value).__name__}
+        fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"part": names[0], "arguments": fields}
+    if isinstance(value, dict):
+        return {"entries": {key: encode(item) for key, item in value.items()}}
+    return np.asarray(value).tolist()
+
+
+def decode(spec: Any) -> Any:
+    """Build what `encode` described. A prior of another kind is left out: no use of a finished
+    fit depends on it."""
+    if not isinstance(spec, dict):
+        return tuple(spec) if isinstance(spec, list) else spec
+    if "custom" in spec:
+        raise InputError(
+            f"the fit's model has a part of your own, {spec['custom']}, which a file cannot hold; "
+            "open it in Python with ns.load(path, model=your_model)"
+        )
+    if "entries" in spec:
+        entries = spec["entries"].items()
+        return {
+            k: decode(v) for k, v in entries if not (isinstance(v, dict) and "other_prior" in v)
+        }
+    if "prior" in spec:
+        arguments = {key: np.asarray(value) for key, value in spec["arguments"].items()}
+        return getattr(dist, PRIORS[PRIORS.index(spec["prior"])])(**arguments)
+    return PARTS[spec["part"]](**{key: decode(value) for key, value in spec["arguments"].items()})

@@ -1,0 +1,238 @@
+"""The predictive distribution of the process at new points, worked out in chunks."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from nsgp_jax.errors import FitError, InputError, check_choice
+from nsgp_jax.inference.result import Fit
+from nsgp_jax.limits import check_limit
+from nsgp_jax.model.conditionals import is_scaled
+from nsgp_jax.model.data import Sites
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.prediction.conditional import (
+    Law,
+    Series,
+    Targets,
+    conditional_law,
+    linear_law,
+    over_draws,
+)
+from nsgp_jax.prediction.mixture import Mixture, combine, mixture_of, pool
+from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
+
+COMPONENTS = 400
+_CHUNK_VALUES = 12_000_000
+
+logger = logging.getLogger(__name__)
+
+
+@eqx.filter_jit
+def _laws(
+    model: Model,
+    linear: bool,
+    frame: Frame,
+    series: Series,
+    targets: Targets,
+    shared: Params,
+    varying: Params,
+) -> tuple[Law, tuple]:
+    law = linear_law if linear else conditional_law
+    laws = over_draws(model, lambda p: law(model, frame, series, targets, p), shared, varying)
+    return laws, (*laws.moments(), laws.local.noise(model)[:, None])
+
+
+def affordable_draws(fit: Fit, most: int) -> int:
+    """Use fewer draws when each needs its own large factorisation."""
+    varying = {name for name, values in fit.draws.items() if len(values) > 1}
+    if varying <= {"latent"} and is_scaled(fit.model):
+        return most
+    return min(most, max(20, int(4e9 / len(fit.data.sites) ** 3)))
+
+
+def level_law(fit: Fit, sites: Sites) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+    """Return the mean and variance of a new site's level.
+
+    The variance allows for having been estimated, as that of Student's t does.
+    """
+    assert fit.levels is not None
+    n = len(fit.levels)
+    if fit.level_fit is None:
+        spread = fit.levels.var() * (n + 1) / max(n - 3, 1)
+        return np.full(len(sites), fit.levels.mean()), np.full(len(sites), spread)
+    kriged = Prediction(fit.level_fit, sites, False)
+    return kriged.mean, kriged.variance * n / (n - 2 - len(fit.level_fit.params["beta"]))
+
+
+class _Member:
+    """One fit of a stack, ready to give its laws at any slice of the points."""
+
+    def __init__(self, fit: Fit, weight: float, sites: Sites, linear: bool) -> None:
+        self.fit, self.weight, self.linear = fit, weight, linear
+        self.series, self.targets = series_of(fit), targets_of(fit, sites)
+        budget = max(40, round(COMPONENTS * weight))
+        self.shared, self.varying = fit.thinned(affordable_draws(fit, budget))
+        if linear:
+            self.varying.pop("latent", None)
+        self.draws = max((len(values) for values in self.varying.values()), default=1)
+        uncertain = not linear and (fit.model.field or fit.model.nugget.site_effects)
+        self.each = math.ceil(budget / self.draws) if uncertain else 1
+        if fit.levels is not None:
+            # A fitted site keeps its own level, whose error adds to that of its anomalies. At a
+            # new site the level's variance already holds the mean of the anomalies.
+            site, counts = self.targets.site, np.sum(~np.isnan(self.series.values), axis=0)
+            mean, variance = level_law(fit, sites)
+            self.level = np.where(site >= 0, fit.levels[site], mean)
+            self.level_variance = np.where(site >= 0, 0, variance)
+            self.level_share = np.where(site >= 0, 1 / counts[site], -1 / len(self.series.values))
+
+    def laws(self, index: np.ndarray) -> tuple[Law, np.ndarray, np.ndarray, np.ndarray]:
+        """Return each draw's law, mean, variance without noise, and noise variance."""
+        fit, targets = self.fit, jax.tree.map(lambda a: a[index], self.targets)
+        with jax.enable_x64(True):
+            found = _laws(
+                fit.model, self.linear, fit.frame, self.series, targets, self.shared, self.varying
+            )
+        law, (mean, variance, noise) = jax.device_get(found)
+        if fit.levels is not None:
+            share = self.level_share[index]
+            extra = np.maximum(self.level_variance[index] + share * (variance + noise), 0)
+            law = law._replace(
+                trend=law.trend + self.level[index], trend_variance=law.trend_variance + extra
+            )
+            mean, variance = mean + self.level[index], variance + extra
+        if not (np.isfinite(mean).all() and np.isfinite(variance).all()):
+            raise FitError(
+                "the covariance could not be factorised for prediction; add a nugget and refit"
+            )
+        return law, mean, variance, noise
+
+
+class Prediction:
+    """The predictive distribution at some points, in the data's own units.
+
+    Arrays have shape (m,) for a single realisation, and (T, m) for replicates. All but
+    `latent_variance` describe a new observation, noise included.
+    """
+
+    def __init__(self, fit: Fit, sites: Sites, linear: bool) -> None:
+        self.sites, self.times = sites, fit.data.times
+        self._shape = (len(fit.data.values), len(sites))
+        check_limit("predictions", math.prod(self._shape))
+        self._members = [_Member(member, weight, sites, linear) for weight, member in fit.members]
+        n, gaps = len(fit.data.sites), self._members[0].series.missing.size
+        a_point = self._shape[0] * sum(m.draws * m.each for m in self._members) + gaps
+        self._chunk = max(1, min(len(sites), _CHUNK_VALUES // a_point, max(2**21 // n, 3 * n)))
+        self._kept: list[list[tuple]] = []
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The predictive mean."""
+        return self._moments[0]
+
+    @property
+    def variance(self) -> np.ndarray:
+        """The variance of a new observation."""
+        return self._moments[1]
+
+    @property
+    def latent_variance(self) -> np.ndarray:
+        """The variance of the process without its nugget."""
+        return self._moments[2]
+
+    def quantile(self, q: ArrayLike) -> np.ndarray:
+        """Return a quantile; for several, they are stacked along a new first axis."""
+        levels = np.asarray(q, float)
+        if not np.all((levels > 0) & (levels < 1)):
+            raise InputError(f"the quantile {q} is not strictly between 0 and 1")
+        found = self._gather(lambda laws, _: [self._mixture(laws).quantile(p) for p in levels.flat])
+        return found.reshape(levels.shape + found.shape[1:])
+
+    def log_density(self, values: ArrayLike) -> np.ndarray:
+        """Return the log predictive density of these values; NaN where they are missing."""
+        return self._at(Mixture.log_density, values)
+
+    def cdf(self, values: ArrayLike) -> np.ndarray:
+        """Return the predictive probability of at most these values."""
+        return self._at(Mixture.cdf, values)
+
+    def crps(self, values: ArrayLike) -> np.ndarray:
+        """Return the continuous ranked probability score of these values."""
+        return self._at(Mixture.crps, values)
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        return self._gather(lambda laws, _: self._chunk_moments(laws))
+
+    def _chunk_moments(self, laws: list[tuple]) -> tuple[np.ndarray, ...]:
+        """Without a transform the moments have a closed form (Huang 2008, eqs. 3.21 and 3.22)."""
+        if self._members[0].fit.model.transform != "none":
+            return self._mixture(laws).moments()
+        weights = np.concatenate([np.full(m.draws, m.weight / m.draws) for m in self._members])
+        means, variances, noise = (np.concatenate([law[i] for law in laws]) for i in (1, 2, 3))
+        mean, latent = pool(weights, means, variances)
+        return mean, latent + np.tensordot(weights, noise, 1), latent
+
+    def _mixture(self, laws: list[tuple]) -> Mixture:
+        pairs = zip(self._members, laws, strict=True)
+        return combine([(m.weight, mixture_of(m.fit.model, law[0], m.each)) for m, law in pairs])
+
+    def _at(
+        self, function: Callable[[Mixture, np.ndarray], np.ndarray], values: ArrayLike
+    ) -> np.ndarray:
+        try:
+            table = np.broadcast_to(np.asarray(values, float), self._shape)
+        except ValueError:
+            raise InputError(
+                f"the values must have the prediction's shape, {self.mean.shape}"
+            ) from None
+        return self._gather(lambda laws, index: function(self._mixture(laws), table[:, index]))
+
+    def _chunks(self) -> Iterator[tuple[list[tuple], np.ndarray]]:
+        """Yield chunks of one size, so that there is one compilation. A lone chunk is kept."""
+        count, told = len(self.sites), time.monotonic()
+        for start in range(0, count, self._chunk):
+            index = np.minimum(np.arange(start, start + self._chunk), count - 1)
+            laws = self._kept[0] if self._kept else [m.laws(index) for m in self._members]
+            self._kept = [laws] if self._chunk == count else []
+            yield laws, index
+            if time.monotonic() - told > 10:
+                logger.info("  predicting: %d of %d points", index[-1] + 1, count)
+                told = time.monotonic()
+
+    def _gather(self, function: Callable[[list[tuple], np.ndarray], Any]) -> np.ndarray:
+        parts = [np.asarray(function(laws, index)) for laws, index in self._chunks()]
+        whole = np.concatenate(parts, axis=-1)[..., : len(self.sites)]
+        return whole if self.times is not None else whole[..., 0, :]
+
+    def __repr__(self) -> str:
+        return f"Prediction({len(self.sites)} points, {self._shape[0]} times)"
+
+
+def predict(fit: Fit, at: Places, *, predictor: str = "best") -> Prediction:
+    """Predict the process at new points, at each time of the data.
+
+    Args:
+        at: Coordinates in the plane of the fit, or `Sites`, or `Data` whose sites to use.
+        predictor: "best" averages over the variance field: Huang's PBP, or with fixed parameters
+            MBP, or with a fixed alpha too BP. "linear" kriges with SHP's unconditional
+            covariance: PBLUP, or with fixed parameters BLUP.
+    """
+    check_choice("predictor", predictor, ("best", "linear"))
+    sites = as_sites(fit, at)
+    if predictor == "linear" and not all(
+        m.model.field and m.model.field.rank is None for _, m in fit.members
+    ):
+        raise InputError("the linear predictor needs a full-rank variance field; use the best one")
+    return Prediction(fit, sites, predictor == "linear")

@@ -1,0 +1,146 @@
+"""Realisations of a fitted model at new points."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nsgp_jax.errors import FitError, InputError
+from nsgp_jax.inference.fitting import random_key
+from nsgp_jax.inference.result import Fit
+from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert
+from nsgp_jax.limits import check_limit
+from nsgp_jax.model.data import Sites
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.model.transforms import TRANSFORMS
+from nsgp_jax.prediction.conditional import Series, Targets, fill, trend_at
+from nsgp_jax.prediction.process import level_law
+from nsgp_jax.prediction.structure import draw_local
+from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
+
+
+def _in_time(shocks: Float[Array, "T m"], series: Series, params: Params) -> Float[Array, "T m"]:
+    """Give independent rows the model's autocorrelation."""
+    if series.serial is None:
+        return shocks
+
+    def carry_over(previous: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        current = step[0] * previous + jnp.sqrt(1 - step[0] ** 2) * step[1]
+        return current, current
+
+    carried = jnp.append(0, params["autocorrelation"] ** series.serial[0])
+    return jax.lax.scan(carry_over, shocks[0], (carried, shocks))[1]
+
+
+@eqx.filter_jit
+def _realisations(
+    model: Model,
+    frame: Frame,
+    series: Series,
+    targets: Targets,
+    shared: Params,
+    varying: Params,
+    keys: Array,
+    conditional: bool,
+    noise: bool,
+) -> Float[Array, "K T m"]:
+    """Simulate sites and targets together, then krige the mismatch at the sites away."""
+    (times, n), m = series.values.shape, len(targets.points)
+
+    def one(draw: tuple[Params, PRNGKeyArray]) -> Array:
+        params, keys = shared | draw[0], jax.random.split(draw[1], 4)
+        if params.get("beta_covariance", jnp.zeros(0)).size and conditional:
+            params["beta"] = jax.random.multivariate_normal(
+                keys[0], params["beta"], params["beta_covariance"]
+            )
+        sites = model.at_sites(params, frame)
+        images, variance, own = draw_local(model, frame, params, sites, targets, keys[1])
+        cross = model.rho(params, sites.images, images)
+        among = add_diagonal(model.rho(params, images, images), max(model.jitter, 1e-9))
+        root = cholesky(jnp.block([[sites.core, cross], [cross.T, among]]))
+        z = _in_time(jax.random.normal(keys[2], (times, n + m)) @ root.T, series, params)
+        at_sites, z = z[:, :n], z[:, n:]
+        if conditional:
+            seen = series.values - trend_at(model, frame, params, frame.coords, frame.covariates)
+            precision = invert(sites.core)[0]
+            z += (
+                fill(series, params, precision, (seen / sites.sd - at_sites)[None]).tables[0]
+                @ precision
+                @ cross
+            )
+        errors = (
+            noise * jnp.sqrt(own) * _in_time(jax.random.normal(keys[3], z.shape), series, params)
+        )
+        return (
+            trend_at(model, frame, params, targets.points, targets.covariates)
+            + jnp.sqrt(variance) * z
+            + errors
+        )
+
+    return jax.lax.map(one, (varying, keys))
+
+
+def _simulate(
+    fit: Fit, sites: Sites, count: int, conditional: bool, noise: bool, rng: np.random.Generator
+) -> Float[np.ndarray, "count T m"]:
+    shared, varying = fit.thinned(len(fit.weights))
+    picked = rng.integers(len(fit.weights), size=count)
+    varying = {name: values[picked] for name, values in varying.items()}
+    keys = jax.random.split(random_key(int(rng.integers(2**62))), count)
+    targets = targets_of(fit, sites)
+    values = np.array(
+        _realisations(
+            fit.model, fit.frame, series_of(fit), targets, shared, varying, keys, conditional, noise
+        )
+    )
+    if fit.levels is not None:
+        if fit.level_fit is None:
+            mean, variance = level_law(fit, sites)
+            levels = rng.normal(mean, np.sqrt(variance), (count, 1, len(sites)))
+        else:
+            levels = _simulate(fit.level_fit, sites, count, True, True, rng)
+        values += np.where(targets.site >= 0, fit.levels[targets.site], levels)
+    return values
+
+
+def simulate(
+    fit: Fit,
+    at: Places,
+    *,
+    draws: int = 1,
+    conditional: bool = True,
+    noise: bool = False,
+    seed: int = 0,
+) -> np.ndarray:
+    """Simulate the process jointly at some points, in the data's own units.
+
+    Each realisation takes its own draw of the parameters. The shape is (draws, m) for a single
+    realisation and (draws, T, m) for replicates.
+
+    Args:
+        conditional: Whether realisations honour the observed values. If not, they still share
+            the fitted mean, warp and variance field.
+        noise: Whether to add the nugget, as in a new observation.
+    """
+    sites = as_sites(fit, at)
+    if draws < 1:
+        raise InputError(f"draws is {draws}; give 1 or more")
+    check_limit("jointly simulated points", len(sites))
+    check_limit("predictions", draws * len(fit.data.values) * len(sites))
+    with jax.enable_x64(True):
+        rng = np.random.default_rng(jax.random.key_data(random_key(seed)).tolist())
+        counts = rng.multinomial(draws, [weight for weight, _ in fit.members])
+        parts = [
+            _simulate(member, sites, int(count), conditional, noise, rng)
+            for count, (_, member) in zip(counts, fit.members, strict=True)
+            if count
+        ]
+    values = TRANSFORMS[fit.model.transform].inverse(rng.permutation(np.concatenate(parts)))
+    if not np.isfinite(values).all():
+        raise FitError(
+            "the joint covariance could not be factorised; use fewer points or more jitter"
+        )
+    return values if fit.data.replicated else values[:, 0]

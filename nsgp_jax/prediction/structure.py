@@ -1,0 +1,274 @@
+"""The fitted second-order structure anywhere: variances, covariances, site effects and the warp.
+
+Everything here is on the model's scale, which is the transformed one if there is a transform.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import ndtr
+
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.inference.fitting import random_key
+from nsgp_jax.inference.result import Fit
+from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert_lower
+from nsgp_jax.limits import check_limit
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.model import AtSites, Model
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.prediction.conditional import Local, Targets, local_law, over_draws
+from nsgp_jax.prediction.mixture import Mixture, pool
+from nsgp_jax.prediction.process import affordable_draws
+from nsgp_jax.prediction.targets import Places, as_sites, targets_of
+
+
+class Estimate(NamedTuple):
+    """A mean, a standard deviation and the limits of a central interval."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class SiteEffects(NamedTuple):
+    """The factors by which each site's variance and nugget exceed what its place implies.
+
+    `unusual` marks the sites where either is clearly more than twice or less than half.
+    """
+
+    variance: Estimate
+    nugget: Estimate
+    unusual: np.ndarray
+
+
+def _tails(level: float) -> tuple[float, float]:
+    if not 0 < level < 1:
+        raise InputError(f"the level is {level}; give a probability such as 0.95")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def _of_gaussians(
+    weights: np.ndarray, means: np.ndarray, variances: np.ndarray, transform: str, level: float
+) -> Estimate:
+    """Summarise a mixture of Gaussians, or under the transform "log" of their exponentials."""
+    variances = np.maximum(variances, 1e-24)[:, None]
+    mixture = Mixture(weights, means[:, None], variances, variances, transform)
+    mean, variance, _ = mixture.moments()
+    return Estimate(mean[0], np.sqrt(variance[0]), *(mixture.quantile(q)[0] for q in _tails(level)))
+
+
+def _of_draws(weights: np.ndarray, draws: np.ndarray, level: float) -> Estimate:
+    mean, variance = pool(weights, draws, np.zeros(len(weights)))
+    limits = np.quantile(draws, _tails(level), axis=0, weights=weights, method="inverted_cdf")
+    return Estimate(mean, np.sqrt(variance), *limits)
+
+
+@eqx.filter_jit
+def _mapped(
+    one: Callable, model: Model, frame: Frame, shared: Params, varying: Params, *rest: Any
+) -> Any:
+    return over_draws(model, lambda params: one(model, frame, params, *rest), shared, varying)
+
+
+def _stacked(
+    fit: Fit, most: int, work: Callable[[Fit, Params, Params], Any]
+) -> tuple[np.ndarray, Any]:
+    """Run `work` on the draws of each member, and return their weights and the joined results."""
+    results, weights = [], []
+    with jax.enable_x64(True):
+        for weight, member in fit.members:
+            draws = member.thinned(affordable_draws(member, most), bootstrap=True)
+            results.append(jax.device_get(work(member, *draws)))
+            count = len(jax.tree.leaves(results[-1])[0])
+            weights.append(np.full(count, weight / count))
+    return np.concatenate(weights), jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+
+def local_at(model: Model, frame: Frame, params: Params, targets: Targets) -> Local:
+    """Return the law of the variance and nugget at the targets, for one draw."""
+    images = model.warp(params, frame, targets.points)
+    return local_law(model, frame, params, model.at_sites(params, frame), targets, images)
+
+
+def _quantity_at(
+    model: Model, frame: Frame, params: Params, targets: Targets, quantity: str
+) -> tuple:
+    mean, variance, _, _ = local_at(model, frame, params, targets)
+    if quantity == "alpha":
+        tau2 = params.get("tau2", 1.0)
+        return (mean - model.log_variance(params, targets.points)) / tau2**0.5, variance / tau2
+    return (mean / 2, variance / 4) if quantity == "sd" else (mean, variance)
+
+
+def variance_field(
+    fit: Fit, at: Places, *, quantity: str = "variance", level: float = 0.95
+) -> Estimate:
+    """Estimate the variance of the process, without its nugget, at any points.
+
+    The mean and standard deviation are those of Damian et al. (2003, eqs. 21 and 23).
+
+    Args:
+        quantity: "variance", "sd" for the conditional standard deviation, or "alpha" for the
+            standardised latent field (Huang 2008, section 3.2.1).
+    """
+    check_choice("quantity", quantity, ("variance", "sd", "alpha"))
+    sites, parts = as_sites(fit, at), []
+    size = min(len(sites), 5000)
+    for start in range(0, len(sites), size):
+        chunk = sites.select(np.minimum(np.arange(start, start + size), len(sites) - 1))
+
+        def work(member: Fit, *draws: Params, chunk: Any = chunk) -> Any:
+            targets = targets_of(member, chunk, with_mean=False)
+            return _mapped(_quantity_at, member.model, member.frame, *draws, targets, quantity)
+
+        weights, gaussians = _stacked(fit, 1000, work)
+        parts.append(
+            _of_gaussians(weights, *gaussians, "none" if quantity == "alpha" else "log", level)
+        )
+    return Estimate(*np.concatenate(parts, axis=1)[:, : len(sites)])
+
+
+def draw_local(
+    model: Model, frame: Frame, params: Params, sites: AtSites, targets: Targets, key: PRNGKeyArray
+) -> tuple[Float[Array, "m k"], Float[Array, " m"], Float[Array, " m"]]:
+    """Return the targets' images and one joint draw of their variances and noise variances
+    (Damian et al. 2003, eqs. 18 and 19)."""
+    images = model.warp(params, frame, targets.points)
+    local = local_law(model, frame, params, sites, targets, images)
+    first, second = jax.random.normal(key, (2, len(images)))
+    shift = jnp.sqrt(local.log_variance_spread) * first
+    if model.field and sites.loading is not None and model.field.rank is None:
+        white = invert_lower(sites.loading) @ model.field.smooth_covariance(
+            params, sites.images, images
+        )
+        joint = model.field.covariance(params, images, max(model.jitter, 1e-8)) - white.T @ white
+        shift = jnp.where(targets.site >= 0, 0, cholesky(add_diagonal(joint, 1e-10)) @ first)
+    variance = jnp.exp(local.log_variance + shift)
+    nugget = local.nugget * jnp.exp(jnp.sqrt(local.log_nugget_spread) * second)
+    return images, variance, model.nugget.variance(nugget, variance)
+
+
+@eqx.filter_jit
+def _covariances(
+    model: Model,
+    frame: Frame,
+    shared: Params,
+    varying: Params,
+    targets: Targets,
+    keys: Array,
+    rows: Array,
+    columns: Array,
+    kind: str,
+    noise: bool,
+) -> Float[Array, "K a b"]:
+    def one(draw: tuple[Params, PRNGKeyArray]) -> Array:
+        params = shared | draw[0]
+        images, variance, own = draw_local(
+            model, frame, params, model.at_sites(params, frame), targets, draw[1]
+        )
+        total = variance * model.rho_diagonal(params, images) + noise * own
+        cross = model.rho(params, images[rows], images[columns]) * jnp.sqrt(
+            jnp.outer(variance[rows], variance[columns])
+        )
+        cross = jnp.where(rows[:, None] == columns, total[columns], cross)
+        correlation = cross / jnp.sqrt(jnp.outer(total[rows], total[columns]))
+        return {
+            "covariance": cross,
+            "correlation": correlation,
+            "dispersion": 2 * (1 - correlation),
+        }[kind]
+
+    return jax.lax.map(one, (varying, keys))
+
+
+def covariance(
+    fit: Fit,
+    a: Places,
+    b: Places | None = None,
+    *,
+    kind: str = "covariance",
+    noise: bool = True,
+    level: float = 0.95,
+    seed: int = 0,
+) -> Estimate:
+    """Estimate the matrix between the points `a` and the points `b`, or among `a`.
+
+    Intervals come from the posterior or the bootstrap; those of a maximum likelihood fit hold its
+    parameters fixed.
+
+    Args:
+        kind: "covariance", "correlation", or "dispersion", which is 2 (1 - correlation).
+        noise: Whether each point's variance includes its nugget, as an observation's does. Noise
+            belongs to an observation, so a point of `a` shares none with a point of `b`.
+    """
+    check_choice("kind", kind, ("covariance", "correlation", "dispersion"))
+    sets = [as_sites(fit, places) for places in ([a] if b is None else [a, b])]
+    count = sum(len(sites) for sites in sets)
+    check_limit("jointly simulated points", count)
+    rows, columns = np.arange(len(sets[0])), np.arange(count - len(sets[-1]), count)
+    most = int(np.clip(min(5e7 / (len(rows) * len(columns)), 2e11 / count**3), 20, 1000))
+
+    def work(member: Fit, shared: Params, varying: Params) -> Array:
+        parts = [targets_of(member, sites, with_mean=False) for sites in sets]
+        targets = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+        random = member.model.field or member.model.nugget.site_effects
+        draws = max((len(v) for v in varying.values()), default=most if random else 1)
+        keys = jax.random.split(random_key(seed), draws)
+        return _covariances(
+            member.model, member.frame, shared, varying, targets, keys, rows, columns, kind, noise
+        )
+
+    return _of_draws(*_stacked(fit, most, work), level)
+
+
+def _images(model: Model, frame: Frame, params: Params, points: Array) -> Array:
+    return model.warp(params, frame, points)
+
+
+def warp(fit: Fit, at: Places | None = None) -> Float[np.ndarray, "m k"]:
+    """Return the images of the points, or of the sites: the estimate, or the posterior mean."""
+    points = as_sites(fit, fit.data if at is None else at).coords
+    with jax.enable_x64(True):
+        return np.asarray(_mapped(_images, fit.model, fit.frame, *fit.thinned(200), points)).mean(
+            axis=0
+        )
+
+
+def _effects(model: Model, frame: Frame, params: Params) -> tuple[Array, Array, Array]:
+    zeros = jnp.zeros(len(frame.coords))
+    variance = zeros, zeros
+    if model.field and model.field.site_effects:
+        variance = model.field.effects(params, model.loading(params, frame))
+    return *variance, zeros + model.nugget.spread(params) * params.get("site_nugget", 0.0)
+
+
+def has_site_effects(model: Model) -> bool:
+    """Whether the model gives sites effects of their own."""
+    return model.nugget.site_effects or bool(model.field and model.field.site_effects)
+
+
+def site_effects(fit: Fit, *, level: float = 0.95) -> SiteEffects:
+    """Estimate each fitted site's own effects, among which a faulty station stands out."""
+    owners = [member for _, member in fit.members if has_site_effects(member.model)]
+    if not owners:
+        raise InputError("this model has no site effects; fit one with site_effects=True")
+    weights, (mean, variance, nugget) = _stacked(
+        owners[0],
+        1000,
+        lambda member, *draws: _mapped(_effects, member.model, member.frame, *draws),
+    )
+    unusual = np.zeros(len(fit.data.sites), bool)
+    for means, sds in ((mean, np.sqrt(np.maximum(variance, 1e-24))), (nugget, 1e-12)):
+        for sign in (1, -1):
+            unusual |= weights @ ndtr((sign * means - np.log(2)) / sds) > _tails(level)[1]
+    return SiteEffects(
+        _of_gaussians(weights, mean, variance, "log", level),
+        _of_draws(weights, np.exp(nugget), level),
+        unusual,
+    )

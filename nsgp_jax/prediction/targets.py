@@ -1,0 +1,88 @@
+"""Check the places that a user asks about, and put them and the data in traceable form."""
+
+import logging
+
+import numpy as np
+from jaxtyping import Int
+from numpy.typing import ArrayLike
+
+from nsgp_jax.errors import InputError
+from nsgp_jax.inference.result import Fit
+from nsgp_jax.limits import check_limit
+from nsgp_jax.model import gaps
+from nsgp_jax.model.checks import check_covariates
+from nsgp_jax.model.data import Data, Sites
+from nsgp_jax.model.problem import covariate_table, find_pattern, model_values
+from nsgp_jax.prediction.conditional import Series, Targets
+
+Places = Sites | Data | ArrayLike
+
+logger = logging.getLogger(__name__)
+
+
+def as_sites(fit: Fit, at: Places) -> Sites:
+    """Return the places as `Sites` in the plane of the fit."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"the fit is a {type(fit).__name__}; give the result of ns.fit or ns.load")
+    own = fit.data.sites
+    sites = (
+        at.sites
+        if isinstance(at, Data)
+        else at
+        if isinstance(at, Sites)
+        else Sites(at, crs=own.crs)
+    )
+    check_limit("grid points", len(sites))
+    if sites.coords.shape[1] != own.coords.shape[1]:
+        raise InputError(
+            f"the points have {sites.coords.shape[1]} coordinates and the fit has "
+            f"{own.coords.shape[1]}; give one row a point"
+        )
+    if sites.crs not in (None, own.crs):
+        raise InputError(
+            "the points are in another map projection than the fit; read them with like=fit.data"
+        )
+    nearest = np.linalg.norm(sites.coords - fit.frame.centre, axis=1).min()
+    if nearest > 10 * fit.frame.radius:
+        logger.warning("every point is far from the fitted sites; check the coordinates' units")
+    return sites
+
+
+def matching_sites(fit: Fit, sites: Sites) -> Int[np.ndarray, " m"]:
+    """Return the fitted site at each point, or -1.
+
+    Only a replicated site has a level and effects of its own to carry over. Where several share
+    a location, the name decides.
+    """
+    found, own = np.full(len(sites), -1), fit.data.sites
+    if fit.data.sample_size == 1:
+        return found
+    names = own.names
+    for point in np.flatnonzero(np.isin(sites.coords[:, 0], own.coords[:, 0])):
+        same = np.flatnonzero((own.coords == sites.coords[point]).all(axis=1))
+        if len(same) > 1:
+            same = same[[names[i] == sites.select([point]).names[0] for i in same]]
+        found[point] = same[0] if len(same) == 1 else -1
+    return found
+
+
+def targets_of(fit: Fit, sites: Sites, *, with_mean: bool = True) -> Targets:
+    """Return the traceable form of the places."""
+    covariates = np.zeros((len(sites), 0))
+    if with_mean:
+        check_covariates(fit.model, sites)
+        covariates = covariate_table(fit.model, sites)
+    return Targets(sites.coords, covariates, matching_sites(fit, sites))
+
+
+def series_of(fit: Fit) -> Series:
+    """Return the data that predictions are conditional on."""
+    if fit.data.covariance is not None:
+        raise InputError(
+            "this fit saw only a covariance matrix, so it has no values to predict from; "
+            "use ns.covariance or ns.variance_field"
+        )
+    values = model_values(fit.model, fit.data) - (0 if fit.levels is None else fit.levels)
+    missing, times = np.isnan(values), np.asarray(fit.frame.constants["times"])
+    serial = find_pattern(missing, fit.model.autocorrelation, times).serial
+    return Series(values, gaps.missing_index(missing), serial)
