@@ -1,0 +1,269 @@
+"""Maps of what a fit predicts: values, variances, kriging weights and sample paths."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+from matplotlib.ticker import LogLocator, MaxNLocator
+from numpy.typing import ArrayLike
+
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.inference.result import Fit
+from nsgp_jax.model.checks import spans_space
+from nsgp_jax.model.data import Sites
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.model.variances import Variance
+from nsgp_jax.prediction.conditional import Targets
+from nsgp_jax.prediction.process import predict
+from nsgp_jax.prediction.simulation import simulate
+from nsgp_jax.prediction.structure import local_at, variance_field
+from nsgp_jax.prediction.targets import Places, as_sites, targets_of
+from nsgp_jax.report import drawing
+from nsgp_jax.report.drawing import BLUE, RED, axes, label_plane, length_label
+from nsgp_jax.report.draws import check_fit, each_draw, lighter, member_with
+from nsgp_jax.report.page import colour, plain_label
+from nsgp_jax.report.places import mesh, time_index, time_labels
+
+_SHOWN = ("mean", "sd")
+
+
+class Surface(NamedTuple):
+    """An estimate on a mesh, or at scattered points if `points` is a plain list of them.
+
+    Attributes:
+        band: The limits of a 95% interval, along a line only.
+        observed: The sites' own values, if they are on the scale of the mean.
+    """
+
+    sites: Sites
+    points: Float[np.ndarray, "*m d"]
+    mean: Float[np.ndarray, " m"]
+    sd: Float[np.ndarray, " m"]
+    band: Float[np.ndarray, "2 m"] | None
+    observed: Float[np.ndarray, " n"] | None
+    quantity: str
+    when: str = ""
+
+
+def _where(fit: Fit, at: Places | None, size: int, meshed: bool) -> tuple[Sites, np.ndarray]:
+    """Return the places to estimate at, and their coordinates folded into a mesh if they form one.
+    The sites stand in where no mesh is possible."""
+    own = fit.data.sites
+    if at is not None or not meshed or not spans_space(own):
+        sites = as_sites(fit, own if at is None else at)
+        return sites, sites.coords
+    d = own.coords.shape[1]
+    points = mesh(own.coords, 8 * size if d == 1 else size)
+    return Sites(points.reshape(-1, d), crs=own.crs), points
+
+
+def _when(fit: Fit, row: int) -> str:
+    return f", time {plain_label(time_labels(fit.data)[row])}" if fit.data.replicated else ""
+
+
+def predicted_surface(fit: Fit, time: Any = None, at: Places | None = None) -> Surface:
+    """Predict one time. Every time is worked out, so a long record gets a coarser mesh."""
+    check_fit(fit)
+    row, data = time_index(fit.data, time), fit.data
+    size = int(np.clip(350 / len(data.values) ** 0.5, 12, 56))
+    sites, points = _where(fit, at, size, not fit.model.mean.covariates)
+    found, band = predict(lighter(fit), sites), None
+    mean, variance = (np.atleast_2d(a)[row] for a in (found.mean, found.variance))
+    if points.shape[-1] == 1:
+        band = found.quantile([0.025, 0.975]).reshape(2, -1, len(sites))[:, row]
+    observed = data.values[row]
+    return Surface(
+        data.sites, points, mean, variance**0.5, band, observed, "prediction", _when(fit, row)
+    )
+
+
+def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
+    """Estimate the variance of the process."""
+    member_with(
+        fit,
+        lambda member: type(member.model.variance) is not Variance,
+        "this model has one variance everywhere; fit one with a variance field",
+    )
+    sites, points = _where(fit, at, 48, True)
+    found, transform = variance_field(lighter(fit, 200), sites), fit.model.transform
+    quantity = "variance" + f" of {transform} values" * (transform != "none")
+    band = np.stack([found.lower, found.upper])
+    return Surface(fit.data.sites, points, found.mean, found.sd, band, None, quantity)
+
+
+def draw_surface(surface: Surface, ax: Axes | None = None, *, show: str = "mean") -> Axes:
+    """Draw a surface's mean or its standard deviation."""
+    ax, is_mean = axes(ax), show == "mean"
+    values, observed = (surface.mean, surface.observed) if is_mean else (surface.sd, None)
+    variance = surface.observed is None
+    label = surface.quantity if is_mean else "standard deviation"
+    title = surface.quantity.capitalize() if is_mean else f"Uncertainty of the {surface.quantity}"
+    logarithmic = variance and 0 < 30 * values.min() < values.max()
+    if surface.points.shape[-1] == 1:
+        _draw_line(ax, surface, values, surface.band if is_mean else None, observed)
+        ax.set(xlabel=length_label("x", surface.sites), ylabel=label, title=title + surface.when)
+        ax.set_yscale("log" if logarithmic else "linear")
+        return ax
+
+    low, high = values.min(), values.max()
+    levels = np.asarray(MaxNLocator(14).tick_values(low, max(high, low + 1e-6 * abs(low))))
+    scale = Normalize(levels[0], levels[-1])
+    if logarithmic:
+        levels = np.asarray(LogLocator(subs=(1, 2, 5), numticks=99).tick_values(low, high))
+        levels = levels[(levels >= low / 2.5) & (levels <= high * 2.5)]
+        scale = LogNorm(levels[0], levels[-1])
+    colours: dict[str, Any] = {"cmap": "viridis" if is_mean else "cividis", "norm": scale}
+    x, y, coords = surface.points[..., 0], surface.points[..., 1], surface.sites.coords
+    if x.ndim == 1:
+        drawn: Any = ax.scatter(x, y, 2 * drawing.marker_area(len(x)), values, **colours)
+    else:
+        drawn = ax.contourf(x, y, values.reshape(x.shape), levels, **colours)
+        if coords.shape[1] == 3:
+            title += f", z = {surface.points[0, 0, 2]:.3g}"
+        if observed is None or coords.shape[1] == 3:
+            area = drawing.marker_area(len(coords)) / 2
+            drawing.mark_sites(ax, coords, s=area, edgecolors="white", linewidths=area / 25)
+        else:
+            seen, edge = ~np.isnan(observed), 0.5 if len(coords) < 500 else 0.1
+            drawing.mark_sites(
+                ax, coords[seen], c=observed[seen], edgecolors="white", linewidths=edge, **colours
+            )
+    drawing.colour_bar(ax, drawn, label)
+    label_plane(ax, surface.sites, title + surface.when)
+    return ax
+
+
+def _draw_line(
+    ax: Axes,
+    surface: Surface,
+    values: np.ndarray,
+    band: np.ndarray | None,
+    observed: np.ndarray | None,
+) -> None:
+    order, sites = np.argsort(surface.points[:, 0]), surface.sites.coords[:, 0]
+    x = surface.points[order, 0]
+    ax.plot(x, values[order], color=BLUE)
+    if observed is None:
+        ax.plot(sites, np.zeros(len(sites)), "k|", transform=ax.get_xaxis_transform())
+    else:
+        drawing.mark_sites(ax, np.column_stack([sites, observed]), label="observed")
+    if band is not None:
+        ax.fill_between(x, *band[:, order], color=BLUE, alpha=0.2, lw=0, label="95% interval")
+        drawing.legend(ax)
+
+
+def prediction_map(
+    fit: Fit,
+    ax: Axes | None = None,
+    *,
+    show: str = "mean",
+    time: Any = None,
+    at: Places | None = None,
+) -> Axes:
+    """Map the prediction at one time, in the data's own units, under the observed values.
+
+    On a line it is a curve with a 95% band; in three dimensions, the middle horizontal slice.
+
+    Args:
+        show: "mean", or "sd" for the standard deviation of a new observation.
+        time: One of the data's time labels; by default the last of those with the fewest gaps.
+        at: Points to colour, in place of a mesh. A mesh has no covariates, so a model that needs
+            them is drawn at its own sites by default.
+    """
+    check_choice("quantity to show", show, _SHOWN)
+    return draw_surface(predicted_surface(fit, time, at), ax, show=show)
+
+
+def variance_map(
+    fit: Fit, ax: Axes | None = None, *, show: str = "mean", at: Places | None = None
+) -> Axes:
+    """Map the variance of the process, without its nugget (Damian et al. 2003, figure 14).
+
+    On a line it is a curve with a 95% band; in three dimensions, the middle horizontal slice.
+
+    Args:
+        show: "mean", or "sd" for the standard deviation of the estimate.
+        at: Points to colour, in place of a mesh.
+    """
+    check_choice("quantity to show", show, _SHOWN)
+    return draw_surface(variance_surface(fit, at), ax, show=show)
+
+
+def _weights(model: Model, frame: Frame, params: Params, target: Targets) -> Float[Array, " n"]:
+    sites = model.at_sites(params, frame)
+    cross = model.rho(params, sites.images, model.warp(params, frame, target.points))[:, 0]
+    scale = local_at(model, frame, params, target).moment(1)
+    return jnp.linalg.solve(sites.core, cross) * scale / sites.sd
+
+
+def kriging_weights(fit: Fit, ax: Axes | None = None, *, at: ArrayLike | None = None) -> Axes:
+    """Draw the weight that the prediction at one point gives each site's departure from the mean.
+
+    The weights are those of a time without gaps, averaged over the draws.
+
+    Args:
+        at: The point's coordinates; by default the centre of the sites.
+    """
+    check_fit(fit)
+    own = fit.data.sites
+    point = as_sites(fit, np.reshape(fit.frame.centre if at is None else at, (1, -1)))
+    weights = np.zeros(len(own))
+    for share, member in fit.members:
+        target = targets_of(member, point, with_mean=False)
+        weights += share * each_draw(member, _weights, target, latent=True).mean(axis=0)
+    ax = axes(ax)
+    if own.coords.shape[1] == 1:
+        ax.vlines(own.coords[:, 0], 0, weights, color=BLUE)
+        drawing.mark_sites(ax, np.column_stack([own.coords, weights]), c=BLUE)
+        ax.axvline(point.coords[0, 0], color=RED, linestyle="--", label="predicted point")
+        ax.set(xlabel=length_label("x", own), ylabel="weight", title="Kriging weights")
+    else:
+        order = np.argsort(np.abs(weights))
+        size = np.abs(weights[order]) / max(np.abs(weights).max(), 1e-300)
+        area = drawing.marker_area(len(own)) / 2 + 150 * size
+        x, y = own.coords[order, :2].T
+        colours: dict[str, Any] = {"cmap": "RdBu", "norm": CenteredNorm(), "edgecolors": "0.4"}
+        dots = ax.scatter(x, y, area, weights[order], linewidths=0.4, **colours)
+        drawing.mark_sites(ax, point.coords, marker="x", s=50, linewidths=1.5, label="predicted")
+        drawing.colour_bar(ax, dots, "weight")
+        label_plane(ax, own, "Kriging weights")
+    drawing.legend(ax)
+    return ax
+
+
+def sample_paths(
+    fit: Fit,
+    ax: Axes | None = None,
+    *,
+    draws: int = 5,
+    conditional: bool = True,
+    time: Any = None,
+    seed: int = 0,
+) -> Axes:
+    """Draw realisations of the process, without noise (Huang 2008, figures 2.1 and 2.7 to 2.11).
+
+    In two or three dimensions they run along x through the centre of the sites.
+
+    Args:
+        conditional: Whether they honour the observed values; see `simulate`.
+        time: As in `prediction_map`.
+    """
+    check_fit(fit)
+    row, own = time_index(fit.data, time), fit.data.sites
+    if fit.model.mean.covariates:
+        raise InputError("this model needs covariates, which are not known between the sites")
+    x = mesh(own.coords[:, :1], 250)
+    points = np.column_stack([x, np.tile(fit.frame.centre[1:], (len(x), 1))])
+    paths, ax = simulate(fit, points, draws=draws, conditional=conditional, seed=seed), axes(ax)
+    for number, path in enumerate(paths.reshape(draws, -1, len(x))[:, row]):
+        ax.plot(x, path, color=colour(number), linewidth=1)
+    if conditional and own.coords.shape[1] == 1:
+        drawing.mark_sites(ax, np.column_stack([own.coords, fit.data.values[row]]))
+    along = "x" if own.coords.shape[1] == 1 else "east" if own.crs else "x through the centre"
+    ax.set(xlabel=length_label(along, own), ylabel="value", title="Sample paths" + _when(fit, row))
+    return ax

@@ -1,0 +1,91 @@
+"""Where and when a figure looks: meshes, the sites' hull, and chosen sites and times."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import ConvexHull
+
+from nsgp_jax.errors import InputError, listing
+from nsgp_jax.model.checks import spans_space
+from nsgp_jax.model.data import Data, Sites
+
+
+def check_plane(sites: Sites, figure: str) -> None:
+    """Refuse sites that do not span a plane."""
+    d = sites.coords.shape[1]
+    if d != 2 or not spans_space(sites):
+        found = "lie on one line" if d == 2 else f"are in {d}-D"
+        raise InputError(f"{figure} needs sites that span a plane, and these {found}")
+
+
+def mesh(points: Float[np.ndarray, "n d"], size: int) -> Float[np.ndarray, "*size d"]:
+    """Return a regular mesh, indexed by x and then y, a little beyond the box of the points.
+
+    In three dimensions it is the horizontal slice through the middle of the box.
+    """
+    if size != int(size) or size < 2:
+        raise InputError(f"the size is {size}; give a whole number, 2 or more")
+    low, high = points.min(axis=0), points.max(axis=0)
+    ticks = np.linspace(low - 0.03 * (high - low), high + 0.03 * (high - low), int(size)).T
+    columns = list(np.meshgrid(*ticks[:2], indexing="ij"))
+    columns += [np.full_like(columns[0], z) for z in (low + high)[2:] / 2]
+    return np.stack(columns, axis=-1)
+
+
+def near_hull(sites: Sites, points: Float[np.ndarray, "*m 2"]) -> Bool[np.ndarray, "*m"]:
+    """Return which points lie in the sites' convex hull or just outside it."""
+    centre, margin = sites.coords.mean(axis=0), 0.02 * np.ptp(sites.coords, axis=0).min()
+    faces = ConvexHull(sites.coords - centre).equations
+    return ((points - centre) @ faces[:, :-1].T + faces[:, -1] <= margin).all(axis=-1)
+
+
+def spread_sites(sites: Sites, count: int) -> Int[np.ndarray, " count"]:
+    """Return up to `count` sites that cover the region, each at the heart of its own part."""
+    coords = sites.coords
+
+    def distances(points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(coords[:, None] - points, axis=-1)
+
+    chosen = [distances(coords.mean(axis=0)).argmin()]
+    while len(chosen) < count and (apart := distances(coords[chosen]).min(axis=1)).any():
+        chosen.append(apart.argmax())
+    part = distances(coords[chosen]).argmin(axis=1)
+    hearts = np.array([coords[part == k].mean(axis=0) for k in range(len(chosen))])
+    return np.unique(distances(hearts).argmin(axis=0))
+
+
+def site_indices(sites: Sites, given: Any, default: int) -> Int[np.ndarray, " m"]:
+    """Return the positions of the named sites, or of `default` well-spread ones."""
+    if given is None:
+        return spread_sites(sites, default)
+    names, wanted = sites.names, [str(name) for name in np.atleast_1d(given)]
+    if (unknown := [name for name in wanted if name not in names]) or not wanted:
+        raise InputError(f"there is no site {listing(unknown)}; the sites are {listing(names)}")
+    return np.array([names.index(name) for name in wanted])
+
+
+def time_labels(data: Data) -> list[str]:
+    """Return each time as text, with no more of a date than is needed."""
+    if data.times is None:
+        return []
+    if data.times.dtype.kind == "M":
+        return np.datetime_as_string(data.times, unit="auto").tolist()
+    return [str(label) for label in data.times]
+
+
+def time_index(data: Data, time: Any) -> int:
+    """Return the row of the time with this label; by default the last of the fullest rows."""
+    if data.covariance is not None:
+        raise InputError("this fit saw only a covariance matrix, so it has no values to predict")
+    if time is None:
+        return len(data.values) - 1 - int(np.isnan(data.values[::-1]).sum(axis=1).argmin())
+    if data.times is None:
+        raise InputError("these data are a single realisation; leave the time out")
+    try:
+        label = np.datetime64(time, "s").item() if data.times.dtype.kind == "M" else time
+        return data.times.tolist().index(label)
+    except ValueError:
+        raise InputError(
+            f"there is no time {time!r}; the times are {listing(time_labels(data), 3)}"
+        ) from None
