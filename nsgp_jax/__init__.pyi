@@ -24,6 +24,8 @@ from .model.warps import NormalCdf, ThinPlate, Warp
 from .prediction.process import Prediction, predict
 from .prediction.simulation import simulate
 from .prediction.structure import covariance, site_effects, variance_field, warp
+from .report import plots
+from .report.fit import write_report
 from .studies import load_study, run_study
 
 __all__ = [
@@ -60,6 +62,7 @@ __all__ = [
     "load_dataset",
     "load_study",
     "numpyro_model",
+    "plots",
     "posterior",
     "predict",
     "project",
@@ -75,4 +78,5 @@ __all__ = [
     "to_arviz",
     "variance_field",
     "warp",
+    "write_report",
 ]

@@ -19,6 +19,7 @@ COMMANDS = (
     "compare",
     "simulate",
     "design",
+    "report",
     "study",
 )
 

@@ -32,6 +32,11 @@ dt { font-weight: 600; }
 dd, figure { margin: 0; }
 img { max-width: 100%; height: auto; margin-top: 1rem; }
 figcaption { color: #555; font-size: .9rem; }
+dd, li { overflow-wrap: anywhere; }
+.good { --grade: #0072B2; } .caution { --grade: #E69F00; } .bad { --grade: #D55E00; }
+.banner, .checks li { border-left: .4rem solid var(--grade); padding: .2rem .8rem; }
+.banner { background: #f4f5f6; font-size: 1.15rem; padding: .8rem; }
+.checks { list-style: none; padding: 0; display: grid; gap: .4rem; }
 """
 
 
@@ -55,6 +60,11 @@ def heading(text: object) -> str:
     return f"<h2>{escape(text)}</h2>"
 
 
+def subheading(text: object) -> str:
+    """Start a part of a section."""
+    return f"<h3>{escape(text)}</h3>"
+
+
 def paragraph(text: object) -> str:
     """Set a paragraph, or nothing if there is no text."""
     return f"<p>{escape(text)}</p>" if text else ""
@@ -64,6 +74,25 @@ def facts(items: Mapping[str, object]) -> str:
     """List names beside their values."""
     pairs = (f"<dt>{escape(name)}</dt><dd>{escape(value)}</dd>" for name, value in items.items())
     return f"<dl>{''.join(pairs)}</dl>"
+
+
+def bullets(items: Iterable[object]) -> str:
+    """Set a list."""
+    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
+
+
+def banner(grade: str, text: object) -> str:
+    """Set a sentence that stands out, graded "good", "caution" or "bad"."""
+    return f'<p class="banner {escape(grade)}">{escape(text)}</p>'
+
+
+def checklist(items: Iterable[tuple[str, str, str]]) -> str:
+    """List checks by name, grade and finding. The grade is a word as well as a colour."""
+    lines = (
+        f'<li class="{escape(grade)}"><b>{escape(name)}: {escape(grade)}.</b> {escape(text)}</li>'
+        for name, grade, text in items
+    )
+    return f'<ul class="checks">{"".join(lines)}</ul>'
 
 
 def folded(summary: str, text: str) -> str:
@@ -90,10 +119,16 @@ def grouped_table(header: Sequence[object], groups: Iterable[tuple[str, Rows]]) 
     return "\n".join([*lines, "</table></div>"])
 
 
-def embed_figure(figure: "Figure", description: str, caption: str = "") -> str:
-    """Embed a figure as a PNG. The description is for readers who cannot see it."""
+def embed_figure(
+    figure: "Figure", description: str, caption: str = "", *, crop: bool = False
+) -> str:
+    """Embed a figure as a PNG. The description is for readers who cannot see it.
+
+    With `crop`, the image is fitted to what is drawn, wherever the layout put that.
+    """
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    edge = "tight" if crop else None
+    figure.savefig(image, format="png", dpi=110, bbox_inches=edge, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     below = f"<figcaption>{escape(caption)}</figcaption>" if caption else ""
     return f'<figure><img alt="{escape(description)}" src="{source}">{below}</figure>'
