@@ -14,7 +14,8 @@ _SHARED: dict[str, Flag] = {
     "correlation": (
         str,
         "C",
-        "exponential, gaussian, spherical, matern, matern32, matern52, powered_exponential or smoothed_nugget.",
+        "exponential, gaussian, spherical, matern, matern32, matern52, "
+        "powered_exponential or smoothed_nugget.",
     ),
     "nugget": (str, "none|additive|relative", "The kind of noise."),
     "transform": (str, "none|log|log1p|sqrt", "Model the values on this scale."),

@@ -104,7 +104,7 @@ class _Contest:
             )
             gain, price = _height(stretched) - _height(best), (d * (d + 1) / 2 - 1) * np.log(n) / 2
             self.reasons.append(
-                f"Anisotropy raises the stationary log likelihood by {gain:.1f}; BIC asks {price:.1f}."
+                f"Anisotropy raises the log likelihood by {gain:.1f}; BIC asks {price:.1f}."
             )
             best = stretched if gain > price else best
         return best.model

@@ -4,13 +4,13 @@ The site's own variance, nugget effect and image are forgotten and taken from wh
 sites imply, so that a flexible model is not credited for having seen it.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import logsumexp
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.inference.result import Fit
 from nsgp_jax.kernels.linalg import invert
 from nsgp_jax.model import gaps
@@ -54,7 +54,7 @@ def _site_laws(model: Model, frame: Frame, series: Series, rows: Array, params: 
     return Law(trend, zeros[None], z_mean, z_variance, local)
 
 
-@eqx.filter_jit
+@compiled
 def _laws(
     model: Model, frame: Frame, series: Series, rows: Array, shared: Params, varying: Params
 ) -> Law:

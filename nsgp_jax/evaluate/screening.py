@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from nsgp_jax import kernels
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.kernels.screen import lag_one_correlation
 from nsgp_jax.model.data import Data
@@ -32,6 +33,7 @@ class Screen(NamedTuple):
     autocorrelation: float
 
 
+@compiled
 def _screen(key: jax.Array, z: jax.Array, alpha: float, simulations: int) -> tuple:
     p_value = kernels.variance_screen_p_value(key, z, simulations=simulations)
     return kernels.variance_screen(z, alpha), p_value, lag_one_correlation(z)
@@ -50,9 +52,7 @@ def screen(
     Given only a covariance matrix, the times are taken to be independent.
     """
     if not 0 < alpha < 1 or simulations < 1 or seed < 0:
-        raise InputError(
-            "alpha must lie between 0 and 1, simulations be 1 or more, and seed 0 or more"
-        )
+        raise InputError("give an alpha between 0 and 1, 1 or more simulations, and a seed from 0")
     if data.covariance is not None:
         if transform != "none":
             raise InputError("a covariance matrix cannot be transformed; give the observations")
@@ -61,9 +61,7 @@ def screen(
         z = transformed(transform, data.values, data.sites.names)
     enough = np.sum(~np.isnan(z), axis=0) >= 3
     if enough.sum() < 2:
-        raise InputError(
-            "the screen needs 2 or more sites observed at 3 or more times; add a time column"
-        )
+        raise InputError("the screen needs 2 sites observed at 3 times or more; add a time column")
     if not enough.all():
         logger.warning(
             "left out site %s: fewer than 3 observations", listing(data.sites.select(~enough).names)
@@ -74,8 +72,7 @@ def screen(
             f"the values are constant at site {listing(sites.select(flat).names)}; check or remove it"
         )
     with jax.enable_x64(True):
-        compiled = jax.jit(_screen, static_argnums=3)
-        found, p_value, lag = jax.device_get(compiled(jax.random.key(seed), z, alpha, simulations))
+        found, p_value, lag = jax.device_get(_screen(jax.random.key(seed), z, alpha, simulations))
     limits = float(found.lower), float(found.upper), alpha
     return Screen(sites.names, found.ratios, found.outside, *limits, float(p_value), float(lag))
 

@@ -5,12 +5,12 @@ a sequence of tempered densities, with resampling and Hamiltonian moves at each.
 gives an unbiased estimate of the likelihood, so their spread gives a standard error.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from blackjax.smc.resampling import systematic
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.inference import latent
 from nsgp_jax.kernels.importance import log_mean_weight
 from nsgp_jax.model.model import Model
@@ -21,7 +21,7 @@ _POPULATIONS = 16
 _LEAPFROGS = 12
 
 
-@eqx.filter_jit
+@compiled
 def anneal(
     model: Model, problem: Problem, params: Params, key: PRNGKeyArray, particles: int, stages: int
 ) -> Float[Array, " 3"]:

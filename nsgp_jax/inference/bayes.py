@@ -7,11 +7,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference import convergence
 from nsgp_jax.inference.checkpoint import Checkpoint
@@ -41,12 +41,12 @@ class Run(NamedTuple):
     evaluations: int
 
 
-_start = eqx.filter_jit(lambda sampler, *arguments: sampler.start(*arguments))
-_advance = eqx.filter_jit(lambda sampler, *arguments: sampler.advance(*arguments))
-_retune = eqx.filter_jit(lambda sampler, *arguments: sampler.retune(*arguments))
+_start = compiled(lambda sampler, *arguments: sampler.start(*arguments))
+_advance = compiled(lambda sampler, *arguments: sampler.advance(*arguments))
+_retune = compiled(lambda sampler, *arguments: sampler.retune(*arguments))
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(
     sampler: Sampler, model: Model, problem: Problem, shared: Any, x: Array
 ) -> tuple[Array, Params, Array]:
@@ -131,6 +131,25 @@ def _in_threads(work: Any, items: list) -> list:
         return list(pool.map(one, items))
 
 
+def _cheapest_coordinates(
+    model: Model, problem: Problem, key: PRNGKeyArray, chains: int
+) -> Hamiltonian:
+    """With few replicates, what the data say of the variance field can shift so much with the
+    mean and the range that a fixed stand-in for it does harm. One trial segment tells."""
+    if not model.has_latent or problem.observations.times >= 5 or chains < 1:
+        return Hamiltonian()
+
+    def cost(sampler: Hamiltonian) -> Array:
+        shared, own = _start(sampler, model, problem, jax.random.fold_in(key, 0), chains)
+        first = jax.tree.map(lambda a: np.asarray(a)[0], own)
+        return _advance(sampler, model, problem, shared, first, key, np.array(True))[
+            1
+        ].evaluations.sum()
+
+    samplers = [Hamiltonian(transported=choice) for choice in (True, False)]
+    return samplers[int(np.argmin([cost(sampler) for sampler in samplers]))]
+
+
 def _sample(
     sampler: Sampler,
     model: Model,
@@ -195,7 +214,8 @@ def fit_bayes(
     Without `draws`, 1,000 are shared among the chains, and that is doubled up to twice while the
     chains have not converged.
     """
-    return _sample(Hamiltonian(), model, problem, key, chains, warmup, draws, checkpoint)
+    sampler = _cheapest_coordinates(model, problem, key, chains)
+    return _sample(sampler, model, problem, key, chains, warmup, draws, checkpoint)
 
 
 def fit_metropolis(

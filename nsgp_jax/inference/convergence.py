@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax import diagnostics
 from jaxtyping import Array, Bool, Float, Int
 
+from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.inference.status import Status
 from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
@@ -43,7 +43,7 @@ def reported(model: Model, frame: Frame) -> list[str]:
     return [name for name, p in model.free(frame).items() if name != "latent" and not p.scale]
 
 
-@jax.jit
+@compiled_quickly
 def judge(values: Float[Array, "c k q"], divergent: Bool[Array, "c k"]) -> Convergence:
     """Return the diagnostics and the status that follows from them."""
     rhat = diagnostics.rhat(values)

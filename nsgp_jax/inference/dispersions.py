@@ -92,10 +92,17 @@ class Criterion(eqx.Module):
             start |= {"bend": start["warp_scale"] * start["bend"], "warp_scale": jnp.ones(())}
         return start
 
-    def errors(self, params: Params, observed: Dispersions) -> Float[Array, "n n"]:
-        """Return each pair's squared error."""
-        core = self.model.at_sites(params, self.frame).core
-        sd = jnp.sqrt(jnp.diagonal(core))
+    def errors(
+        self, params: Params, observed: Dispersions, *, left_out: bool = False
+    ) -> Float[Array, "n n"]:
+        """Return each pair's squared error; with `left_out`, each row's site is put where the
+        spline through the others takes it."""
+        sites = self.model.at_sites(params, self.frame)
+        core, sd = sites.core, jnp.sqrt(jnp.diagonal(sites.core))
+        if left_out:
+            core = self.model.rho(
+                params, self.model.warp.left_out(params, self.frame), sites.images
+            )
         fitted = jnp.where(observed.used > 0, 2 * (1 - core / jnp.outer(sd, sd)), 1)
         return observed.used * ((observed.values - fitted) / (fitted if self.weighted else 1)) ** 2
 
@@ -179,7 +186,7 @@ class Criterion(eqx.Module):
         Dropping a site's pairs leaves only the penalty to place it, and that puts it where the
         spline through the other sites would. So every refit has the same shape.
         """
-        n = len(observed.values)
+        n, basis = len(observed.values), self.frame.constants["warp_basis"]
 
         def descend(warm: Params, penalty: Array) -> tuple[Params, tuple[Solution, Array]]:
             solution = self.solve(observed, penalty, warm, tolerance=1e-7)
@@ -193,8 +200,13 @@ class Criterion(eqx.Module):
             kept = jnp.arange(n) != site
             rest = observed._replace(used=observed.used * jnp.outer(kept, kept))
             warm = jax.tree.map(lambda a: a[which], solutions.params)
-            found = self.solve(rest, penalties[which], warm, tolerance=1e-5)
-            return jnp.sum(self.errors(found.params, observed)[site]), found.status != Status.OK
+            # Start with the site already there, or the search would remember where it was.
+            own = basis[site] / jnp.sum(basis**2, axis=0)
+            warm["bend"] -= jnp.outer(own, own @ warm["bend"]) / (own @ own)
+            found = self.solve(rest, penalties[which], warm, tolerance=1e-6)
+            return jnp.sum(
+                self.errors(found.params, observed, left_out=True)[site]
+            ), found.status != Status.OK
 
         errors, failed = jax.lax.map(leave_out, jnp.arange(len(penalties) * n), batch_size=lanes)
         return CrossValidation(

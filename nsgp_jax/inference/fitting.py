@@ -5,12 +5,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference import knots
 from nsgp_jax.inference.folding import fold_share, hull_points
@@ -111,7 +111,7 @@ def _with_folds(fit: Fit) -> Fit:
     return dataclasses.replace(fit, diagnostics=diagnostics, notes=notes)
 
 
-@eqx.filter_jit
+@compiled_quickly
 def _site_levels(
     model: Model, frame: Frame, params: Params, values: Array, missing: Array
 ) -> Float[Array, " n"]:

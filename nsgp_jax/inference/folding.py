@@ -1,12 +1,12 @@
 """Whether a fitted map folds inside the sites' convex hull."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial import Delaunay
 
 from nsgp_jax import kernels
+from nsgp_jax.compiling import compiled
 from nsgp_jax.inference.dispersions import warp_jacobians
 from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
@@ -24,7 +24,7 @@ def hull_points(coords: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
     return np.unique((lattice @ corners).reshape(-1, coords.shape[1]), axis=0)
 
 
-@eqx.filter_jit
+@compiled
 def fold_share(model: Model, frame: Frame, shared: Params, varying: Params, hull: Array) -> Array:
     """Return the share of the draws whose map folds."""
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax import hmc, nuts
 from blackjax.mcmc.hmc import HMCState
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -44,15 +45,16 @@ class Chain(NamedTuple):
 
 class Hamiltonian(eqx.Module):
     """NUTS, or with `lockstep` a fixed number of jittered leapfrog steps, so that batched chains
-    never wait for each other."""
+    never wait for each other. Without `transported`, the effects are plainly non-centred."""
 
     lockstep: bool = eqx.field(static=True, default=False)
+    transported: np.ndarray = eqx.field(default=True, converter=np.asarray)
 
     def start(
         self, model: Model, problem: Problem, key: PRNGKeyArray, chains: int
     ) -> tuple[Shared, Chain]:
         """Climb to a mode twice: with the scales of the effects held, to build the transport, and
-        then through the transport with everything free, to find the metric."""
+        then through the transport with the effects at its centre, to find the metric."""
         space = target.posterior_space(model, problem.frame)
         scales = {"tau2", "site_variance_sd", *(p.scale for p in space.parameters.values())}
         held = {name: name in scales or name.endswith("_alpha") for name in space.parameters}
@@ -77,11 +79,12 @@ class Hamiltonian(eqx.Module):
             hessian = (hessian + hessian.T) / 2
             pick = jnp.where(jnp.isfinite(values[:chains]), jnp.arange(chains), -1)
             states = HMCState(x + offsets[pick], values[pick], slopes[pick])
-            following = x * (1 - effects), target.fit_transport(model, problem, x, hessian)
+            fitted = target.fit_transport(model, problem, x, hessian)
+            following = x * (1 - effects), optimise.choose(self.transported, fitted, transport)
             return following, (transport, x, hessian, states)
 
         first = space.unconstrain({}), target.no_transport(model, problem.frame)
-        masks = jnp.stack([space.ravel(held), jnp.zeros(space.size)]) > 0
+        masks = jnp.stack([space.ravel(held), effects]) > 0
         transport, mode, hessian, states = jax.tree.map(
             lambda a: a[1], jax.lax.scan(climb, first, masks)[1]
         )

@@ -56,7 +56,9 @@ def knot_modes(model: Model, problem: Problem, params: Params) -> tuple[Array, F
     frame = problem.frame
     likelihood, loading = conditional(model, problem, params), model.loading(params, frame)
     centres = model.warp(params, frame, frame.constants["knots"])
-    kernel = model.field.basis(params, model.warp.at_sites(params, frame), centres)
+    # Convolved with itself, a Gaussian kernel of rate 2 phi has the correlation of rate phi.
+    sites = model.warp.at_sites(params, frame)
+    kernel = model.field.smooth_covariance(params, 2**0.5 * sites, 2**0.5 * centres)
     white = solve_triangular(loading, kernel, lower=True)
     root = cholesky(add_diagonal(white.T @ white, 1e-10 * jnp.sum(white**2, axis=0)))
     span = solve_triangular(root, white.T, lower=True).T  # orthonormal, in whitened coordinates
@@ -65,7 +67,7 @@ def knot_modes(model: Model, problem: Problem, params: Params) -> tuple[Array, F
     def climb(start: Array) -> laplace.Mode:
         return laplace.find_mode(likelihood, reduced, start, max_steps=50)
 
-    normal = cholesky(add_diagonal(kernel.T @ kernel, 1e-8 * params["tau2"]))
+    normal = cholesky(add_diagonal(kernel.T @ kernel, 1e-8 * params["tau2"] ** 2))
     weights = cho_solve((normal, True), kernel.T @ three_starts(model, problem, params).T)
     modes = jax.lax.map(climb, jax.lax.stop_gradient(weights.T @ root))
     found = jax.vmap(lambda mode: span @ laplace.attach_gradient(likelihood, reduced, mode))(modes)

@@ -5,12 +5,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nsgp_jax import kernels
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError, check_choice, listing
 from nsgp_jax.inference.dispersions import Criterion, Dispersions, Solution, sample_dispersions
 from nsgp_jax.inference.folding import hull_points
@@ -26,9 +26,9 @@ from nsgp_jax.model.warps import ThinPlate, stretch_basis
 
 logger = logging.getLogger(__name__)
 
-_solve = eqx.filter_jit(Criterion.solve)
-_cross_validate = eqx.filter_jit(Criterion.cross_validate)
-_dispersions = jax.jit(sample_dispersions)
+_solve = compiled(Criterion.solve)
+_cross_validate = compiled(Criterion.cross_validate)
+_dispersions = compiled(sample_dispersions)
 
 
 def fit_wls(

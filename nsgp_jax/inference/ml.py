@@ -189,7 +189,7 @@ def _restart_if_trusted(model: Model, search: Search, check: latent.Weighted) ->
 def _keep_if_trusted(
     _: None, first: Estimate, second: Estimate, check: latent.Weighted
 ) -> Estimate:
-    """A search can exploit the noise of collapsing weights, so they are checked again at its end."""
+    """A search can exploit the noise of collapsing weights, so they are checked again."""
     better = second._replace(
         evaluations=first.evaluations + second.evaluations, refined=jnp.array(True)
     )

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nsgp_jax.compiling import compiled, compiled_quickly
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference import huang, latent, ml
 from nsgp_jax.inference.optimise import finite_difference_hessian
@@ -103,7 +103,7 @@ def _check_recipe(model: Model, problem: Problem) -> None:
         )
 
 
-@eqx.filter_jit
+@compiled
 def _hessian(model: Model, problem: Problem, params: Params) -> Float[Array, "d d"]:
     """Return the Hessian of minus the penalised log likelihood, with nothing profiled out."""
     space = ml.search_space(model, problem.frame, profiled=False)
@@ -146,7 +146,7 @@ def _tune_scales(model: Model, problem: Problem) -> Model:
     return model
 
 
-@eqx.filter_jit
+@compiled_quickly
 def _margins(model: Model, problem: Problem, params: Params) -> dict[str, Array]:
     """Return how far inside its lower and its upper bound each parameter is."""
     space = ml.search_space(model, problem.frame)
@@ -171,7 +171,7 @@ def _at_bound(model: Model, problem: Problem, params: Params) -> dict[str, str]:
     }
 
 
-@eqx.filter_jit
+@compiled_quickly
 def _sensitivities(model: Model, problem: Problem, params: Params) -> Params:
     space = ml.search_space(model, problem.frame, profiled=False)
 

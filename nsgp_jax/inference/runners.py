@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import check_choice
 from nsgp_jax.inference.optimise import Search, choose
 
@@ -76,12 +76,12 @@ def lanes_for(count: int, bytes_each: int) -> int:
     return max(1, min(memory // 4 // bytes_each, math.ceil(share / 8)))
 
 
-@eqx.filter_jit
+@compiled
 def _call(stage: Stage, config: Any, arrays: tuple) -> Any:
     return stage(config, *arrays)
 
 
-@eqx.filter_jit
+@compiled
 def _solve(step: Stage, config: Any, search: Search, arrays: tuple) -> Search:
     return jax.lax.while_loop(lambda s: s.running, lambda s: step(config, s, *arrays), search)
 
@@ -97,7 +97,7 @@ def _sharded(work: Callable[[Any], Any], arrays: Any, multiple: int) -> Any:
     return jax.shard_map(work, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(arrays)
 
 
-@eqx.filter_jit
+@compiled
 def _call_many(stage: Stage, config: Any, arrays: tuple, lanes: int) -> Any:
     def work(share: tuple) -> Any:
         return jax.lax.map(lambda one: stage(config, *one), share, batch_size=lanes)
@@ -109,7 +109,7 @@ def _call_many(stage: Stage, config: Any, arrays: tuple, lanes: int) -> Any:
 _ROUND = 2
 
 
-@eqx.filter_jit
+@compiled
 def _solve_many(
     step: Stage, config: Any, searches: Search, arrays: tuple, lanes: int
 ) -> tuple[Search, jax.Array, jax.Array]:

@@ -7,12 +7,12 @@ for a covariance matrix.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference import knots, ml, target
 from nsgp_jax.inference.runners import Lockstep, Runner, lanes_for, resolve_batch
@@ -60,8 +60,8 @@ def posterior(model: Model, data: Data) -> Posterior:
 
     model, problem = _ready(model, data)
     with jax.enable_x64(True):
-        start = eqx.filter_jit(Hamiltonian().start)
-        shared, chains = jax.device_get(start(model, problem, jax.random.key(0), 1))
+        start = compiled(Hamiltonian().start)
+        shared, _ = jax.device_get(start(model, problem, jax.random.key(0), 1))
 
     def evaluate(z: Array) -> tuple[Array, Params]:
         local, transport = jax.tree.map(jnp.asarray, (problem, shared.transport))
@@ -100,7 +100,7 @@ def _fit(
     return BatchFit(found.params, found.log_likelihood, found.status)
 
 
-@eqx.filter_jit
+@compiled
 def fit_batch(
     model: Model,
     coords: Float[Array, "*R n d"],

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.model import gaps
 from nsgp_jax.model.data import Data, Sites
 from nsgp_jax.model.frame import Frame, site_frame
@@ -63,7 +64,7 @@ def design_tables(
     )
 
 
-@eqx.filter_jit
+@compiled
 def build_problem(
     model: Model,
     coords: Float[Array, "n d"],

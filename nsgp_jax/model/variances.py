@@ -108,13 +108,16 @@ class VarianceField(Variance):
         return params["tau2"] * self.correlation.between(without_suffix(params, "_alpha"), a, b)
 
     def basis(self, params: Params, points: Array, knots: Array) -> Float[Array, "m rank"]:
-        """Return kernels centred on the knots, each row scaled to squared norm tau2.
+        """Return kernels centred on the knots, normalised so that tau alpha has variance tau2.
 
-        Distances are stretched by sqrt(2), so that for the Gaussian family the kernel convolved
-        with itself is the correlation (Huang 2008, section 3.3.1).
+        They are also whitened by the knots' own correlation. Otherwise the field would be
+        smoother than phi_alpha says and would depend on how the knots cluster, and tau2 would
+        grow to make up for it.
         """
         local = without_suffix(params, "_alpha")
-        kernel = self.correlation.between(local, 2**0.5 * points, 2**0.5 * knots) + 1e-12
+        among = add_diagonal(self.correlation.between(local, knots, knots), 1e-6)
+        kernel = self.correlation.between(local, points, knots) @ invert_lower(cholesky(among)).T
+        kernel += 1e-12  # beyond the reach of every knot, alpha is their average
         return kernel * jnp.sqrt(params["tau2"] / jnp.sum(kernel**2, axis=1, keepdims=True))
 
     def site_variance(self, params: Params) -> Array:

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import FitError, InputError, check_choice
 from nsgp_jax.inference.result import Fit
 from nsgp_jax.limits import check_limit
@@ -38,7 +38,7 @@ _CHUNK_VALUES = 12_000_000
 logger = logging.getLogger(__name__)
 
 
-@eqx.filter_jit
+@compiled
 def _laws(
     model: Model,
     linear: bool,

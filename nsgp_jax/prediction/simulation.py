@@ -1,11 +1,11 @@
 """Realisations of a fitted model at new points."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.inference.fitting import random_key
 from nsgp_jax.inference.result import Fit
@@ -35,7 +35,7 @@ def _in_time(shocks: Float[Array, "T m"], series: Series, params: Params) -> Flo
     return jax.lax.scan(carry_over, shocks[0], (carried, shocks))[1]
 
 
-@eqx.filter_jit
+@compiled
 def _realisations(
     model: Model,
     frame: Frame,

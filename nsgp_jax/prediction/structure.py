@@ -6,13 +6,13 @@ Everything here is on the model's scale, which is the transformed one if there i
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import ndtr
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.fitting import random_key
 from nsgp_jax.inference.result import Fit
@@ -69,7 +69,7 @@ def _of_draws(weights: np.ndarray, draws: np.ndarray, level: float) -> Estimate:
     return Estimate(mean, np.sqrt(variance), *limits)
 
 
-@eqx.filter_jit
+@compiled
 def _mapped(
     one: Callable, model: Model, frame: Frame, shared: Params, varying: Params, *rest: Any
 ) -> Any:
@@ -154,7 +154,7 @@ def draw_local(
     return images, variance, model.nugget.variance(nugget, variance)
 
 
-@eqx.filter_jit
+@compiled
 def _covariances(
     model: Model,
     frame: Frame,
