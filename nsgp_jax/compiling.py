@@ -35,7 +35,8 @@ def compiled(function: Callable[..., Any], *, level: int = 1) -> Callable[..., A
     compiled function, that one's settings hold.
     """
     nested = eqx.filter_jit(function)
-    alone = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_options(level)))
+    jit: Any = eqx.filter_jit
+    alone = functools.cache(lambda: jit(function, compiler_options=_options(level)))
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

@@ -48,15 +48,17 @@ def open_fit(path: Path) -> "Fit":
 
 def places(
     fit: "Fit", at: Path | None, grid: int | None, reading: dict[str, Any]
-) -> "Sites | Grid":
-    """Return the places that --at or --grid gives."""
+) -> "tuple[Sites, Sites | Grid]":
+    """Return the places that --at or --grid gives, and the same laid out for writing."""
     from nsgp_jax.io.grid import make_grid
     from nsgp_jax.io.read import read_sites
 
     if at is not None and grid is None:
-        return read_sites(at, like=fit.data, **reading)
+        sites = read_sites(at, like=fit.data, **reading)
+        return sites, sites
     if grid is not None and at is None:
-        return make_grid(fit.data, grid)
+        mesh = make_grid(fit.data, grid)
+        return mesh.sites, mesh
     raise InputError("say where, with exactly one of --at FILE and --grid N")
 
 

@@ -97,7 +97,7 @@ def choose(flags: dict[str, Any]) -> Choice:
         raise InputError(f"--{stray[0].replace('_', '-')} needs --model {owners}")
 
     parts = {flag: flags[flag] for flag in (*_SHARED, *_OWN) if flag in flags}
-    terms = {flag: flags[flag] for flag in ("harmonics", "period") if flag in flags}
+    terms: dict[str, Any] = {flag: flags[flag] for flag in ("harmonics", "period") if flag in flags}
     terms["covariates"] = covariates = tuple(flags.get("covariate", ()))
     options = {flag: flags[flag] for flag in ("method", *_OPTIONS) if flag in flags}
     if options.pop("unweighted", False):

@@ -39,8 +39,7 @@ def command(
     from nsgp_jax.io.write import check_prediction_path, write_predictions
 
     check_prediction_path(out)
-    where = places(fit, at, grid, reading)
-    sites = getattr(where, "sites", where)
+    sites, _ = places(fit, at, grid, reading)
     chosen = design(fit, sites, count=count, strategy=strategy, seed=seed)
     write_predictions(out, sites.select(chosen), None, {"order": np.arange(count) + 1})
     logger.info("wrote %s", out)

@@ -28,8 +28,8 @@ def command(
     from nsgp_jax.io.write import check_prediction_path, write_predictions
 
     check_prediction_path(out)
-    where = places(fit, at, grid, reading)
-    prediction = predict(fit, getattr(where, "sites", where))
+    sites, where = places(fit, at, grid, reading)
+    prediction = predict(fit, sites)
     lower, upper = prediction.quantile([0.025, 0.975])
     columns = {
         "mean": prediction.mean,

@@ -34,8 +34,7 @@ def command(
     from nsgp_jax.io.write import check_prediction_path, write_predictions
 
     check_prediction_path(out)
-    where = places(fit, at, grid, reading)
-    sites = getattr(where, "sites", where)
+    sites, where = places(fit, at, grid, reading)
     values = simulate(
         fit, sites, draws=draws, conditional=not unconditional, noise=noise, seed=seed
     )

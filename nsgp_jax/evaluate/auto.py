@@ -93,7 +93,7 @@ class _Contest:
     def stationary(self, mean: str) -> Model:
         """Enter stationary models, and return the one whose family and anisotropy BIC favours."""
         auto, (n, d) = self.auto, self.data.coords.shape
-        parts = self.parts(mean) | {"nugget": auto.nugget or "additive"}
+        parts: dict[str, Any] = self.parts(mean) | {"nugget": auto.nugget or "additive"}
         families = [auto.correlation] if auto.correlation else ["exponential", "matern32"]
         best = max(
             (self.enter(gp(correlation=family, **parts)) for family in families), key=_height
@@ -119,7 +119,10 @@ class _Contest:
         field = VarianceField(
             correlation="matern32", rank=rank, site_effects=replicated and not rank
         )
-        parts = self.parts(base.mean.kind) | {"correlation": base.correlation, "warp": base.warp}
+        parts: dict[str, Any] = self.parts(base.mean.kind) | {
+            "correlation": base.correlation,
+            "warp": base.warp,
+        }
         distinct = not repeated_sites(self.data.sites) and spans_space(self.data.sites)
         if sampled and times >= 10 and n >= 4 * (d + 1) and distinct:
             parts["warp"] = ThinPlate(rank=_SPLINE_RANK if n > _SPLINE_RANK + d + 1 else None)
@@ -142,7 +145,7 @@ class _Contest:
         weights = np.where(weights < min(_LEAST_WEIGHT, weights.max()), 0, weights)
         weights /= weights.sum()
 
-        table = [
+        table: list[dict[str, Any]] = [
             {
                 "model": fit.model.describe(),
                 "status": fit.status,
@@ -183,7 +186,7 @@ def _fit_auto(auto: Auto, data: Data, seed: int, checkpoint: str | os.PathLike[s
     observations = np.sum(~np.isnan(data.values))
     levels = data.sample_size >= 5 and observations >= 3 * len(data.sites) and auto.mean is None
     if levels:
-        parts = contest.parts("constant") | {"nugget": auto.nugget or "additive"}
+        parts: dict[str, Any] = contest.parts("constant") | {"nugget": auto.nugget or "additive"}
         contest.enter(gp(correlation=auto.correlation or "exponential", **parts))
     base = contest.stationary("site" if levels else "constant")
     if observations >= 15:

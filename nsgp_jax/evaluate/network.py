@@ -60,7 +60,10 @@ def _error_covariance(
             draws = max((len(values) for values in varying.values()), default=1)
             for draw in range(draws):
                 params = shared | {name: values[draw] for name, values in varying.items()}
-                own, images = model.at_sites(params, frame), model.warp(params, frame, sites.coords)
+                own, images = (
+                    model.at_sites(params, frame),
+                    model.warp(params, frame, targets.points),
+                )
                 cross = model.rho(params, own.images, images)
                 weights = simple_kriging(own.sd, own.core, cross, 1.0).weights
                 local = local_at(model, frame, params, targets)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nsgp_jax.errors import InputError, listing
+from nsgp_jax.errors import InputError
 from nsgp_jax.inference.result import Fit
 from nsgp_jax.model.data import Data
 from nsgp_jax.prediction.process import predict
@@ -38,32 +38,17 @@ class Errors(NamedTuple):
         return Scores(len(error), *map(float, means))
 
 
-def _aligned(fit: Fit, data: Data) -> Float[np.ndarray, "T m"]:
-    """Lay the held-out values out on the times of the fit."""
-    if not isinstance(data, Data) or np.isnan(data.values).all():
-        raise InputError("scoring needs ns.Data with at least one observed value")
-    own, theirs = fit.data.times, data.times
-    if own is None or theirs is None:
-        if len(data.values) != 1 or len(fit.data.values) != 1:
-            raise InputError(
-                f"the fit has {len(fit.data.values)} times and the data have {len(data.values)}; "
-                "give observations at times of the fit, with a time column if it has one"
-            )
-        return data.values
-    rows = {label: row for row, label in enumerate(own.tolist())}
-    if unknown := [label for label in theirs.tolist() if label not in rows]:
-        raise InputError(
-            f"time {listing(unknown)} is not in the fit, which predicts new places at its own "
-            "times; hold out sites, not times"
-        )
-    table = np.full((len(own), len(data.sites)), np.nan)
-    table[[rows[label] for label in theirs.tolist()]] = data.values
-    return table
-
-
 def errors(fit: Fit, data: Data) -> Errors:
     """Compare each held-out value with its predictive distribution."""
-    prediction, values = predict(fit, data), _aligned(fit, data)
+    if not isinstance(data, Data) or np.isnan(data.values).all():
+        raise InputError("scoring needs ns.Data with at least one observed value")
+    timed = fit.data.replicated and data.replicated
+    if not timed and (len(data.values), len(fit.data.values)) != (1, 1):
+        raise InputError(
+            f"the fit has {len(fit.data.values)} times and the data have {len(data.values)}; "
+            "give observations at times of the fit, with a time column if it has one"
+        )
+    prediction, values = predict(fit, data, times=data.times if timed else None), data.values
     pit = prediction.cdf(values)
     if fit.model.transform == "sqrt":  # zero is an atom: take the point of it nearest the median
         pit = np.where(values == 0, np.minimum(pit, 0.5), pit)

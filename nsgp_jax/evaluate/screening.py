@@ -69,7 +69,7 @@ def screen(
     z, sites = z[:, enough], data.sites.select(enough)
     if (flat := np.nanmin(z, axis=0) == np.nanmax(z, axis=0)).any():
         raise InputError(
-            f"the values are constant at site {listing(sites.select(flat).names)}; check or remove it"
+            f"the values are constant at site {listing(sites.select(flat).names)}; remove it"
         )
     with jax.enable_x64(True):
         found, p_value, lag = jax.device_get(_screen(jax.random.key(seed), z, alpha, simulations))

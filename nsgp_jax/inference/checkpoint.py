@@ -51,7 +51,7 @@ class Checkpoint:
         structure = jax.tree.structure(fresh)
         try:
             with np.load(self.path) as saved:
-                leaves = [saved[f"arr_{i}"] for i in range(structure.num_leaves)]
+                leaves = [saved[f"arr_{i}"] for i in range(len(jax.tree.leaves(fresh)))]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             logger.warning("the checkpoint %s is damaged; starting again", self.path)
             return fresh

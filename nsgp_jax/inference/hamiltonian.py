@@ -1,6 +1,6 @@
 """Hamiltonian Monte Carlo from BlackJAX, with a dense metric that starts at the Laplace factor."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,7 +48,7 @@ class Hamiltonian(eqx.Module):
     never wait for each other. Without `transported`, the effects are plainly non-centred."""
 
     lockstep: bool = eqx.field(static=True, default=False)
-    transported: np.ndarray = eqx.field(default=True, converter=np.asarray)
+    transported: Any = eqx.field(default=True, converter=np.asarray)
 
     def start(
         self, model: Model, problem: Problem, key: PRNGKeyArray, chains: int

@@ -5,6 +5,8 @@ likelihood is maximised with sigma2 held at the sample variance, sigma2 then com
 absolute deviation, and the importance weights are used however they turn out.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -126,7 +128,7 @@ def estimate(
     runner: Runner,
     model: Model,
     problem: Problem,
-    values: Float[Array, "T n"],
+    values: Float[Any, "T n"],
     key: PRNGKeyArray,
     count: int,
 ) -> tuple[ml.Estimate, latent.FieldDraws]:

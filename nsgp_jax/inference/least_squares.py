@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -156,10 +157,12 @@ def _from_scaling(criterion: Criterion, observed: Dispersions, params: Params) -
     if not isinstance(model.warp, ThinPlate):
         raise InputError("the mds start needs a spline warp; use the geographic start")
     x, d = np.asarray(frame.coords - frame.centre), frame.coords.shape[1]
-    geographic = np.asarray(kernels.distances(x))
+    geographic = np.asarray(kernels.distances(frame.coords))
     grid = np.linspace(0, 1.5 * geographic.max(), 500)
     sill = float(model.at_sites(params, frame).core[0, 0])
-    curve = 2 * (1 - np.asarray(model.correlation(without_suffix(params, "_z"), grid)) / sill)
+    curve = 2 * (
+        1 - np.asarray(model.correlation(without_suffix(params, "_z"), jnp.asarray(grid))) / sill
+    )
     squared = np.where(observed.used > 0, np.interp(observed.values, curve, grid), geographic) ** 2
     centred = squared - squared.mean(axis=0) - squared.mean(axis=1)[:, None] + squared.mean()
     values, vectors = np.linalg.eigh(-centred / 2)
@@ -172,7 +175,7 @@ def _from_scaling(criterion: Criterion, observed: Dispersions, params: Params) -
     unbent = np.hstack([images[:, :d] @ np.linalg.inv(linear), images[:, d:] / np.exp(logs.mean())])
     bend = np.linalg.pinv(frame.constants["warp_basis"]) @ unbent
     found = {"bend": bend, "stretch": np.clip(stretch, -1, 1)}
-    return params | {k: jax.numpy.asarray(v) for k, v in found.items() if k in model.free(frame)}
+    return params | {k: jnp.asarray(v) for k, v in found.items() if k in model.free(frame)}
 
 
 def _resample(values: np.ndarray, data: Data, rng: np.random.Generator) -> Float[np.ndarray, "T n"]:

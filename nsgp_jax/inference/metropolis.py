@@ -98,7 +98,7 @@ class Metropolis(eqx.Module):
             if kind == "configuration":
                 x, hastings = (
                     chain.x + size * moves @ jax.random.normal(propose, moves.shape[1:]),
-                    0.0,
+                    jnp.zeros(()),
                 )
             else:
                 where = jnp.concatenate([jnp.arange(space.size)[space.slices[k]] for k in names])

@@ -81,7 +81,7 @@ def sample(
     ) -> tuple[tuple[Any, Any], tuple[Array, Array]]:
         shared, own = state
         own, trace = jax.lax.map(
-            lambda one: sampler.advance(model, problem, shared, *one, index < warm),
+            lambda one: sampler.advance(model, problem, shared, one[0], one[1], index < warm),
             (own, segment_keys(key, index, chains)),
         )
         state = jax.lax.cond(

@@ -5,6 +5,7 @@ for a covariance matrix.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -91,7 +92,7 @@ def numpyro_model(model: Model, data: Data) -> Callable[[], Params]:
 
 
 def _fit(
-    runner: Runner, model: Model, coords: Array, values: Array, key: Array, refine: bool
+    runner: Runner, model: Model, coords: Array, values: Array, key: Array, *, refine: bool
 ) -> BatchFit:
     problem = runner.call(build_problem, model, coords, values)
     if knots.needs_knots(model):
@@ -132,6 +133,7 @@ def fit_batch(
     count, (n, d) = len(values), coords.shape[-2:]
     keys = jax.random.split(jax.random.key(0) if key is None else key, count)
     each = jnp.broadcast_to(coords, (count, n, d)), values.reshape(count, -1, n), keys
+    fit = partial(_fit, refine=key is not None)
     if resolve_batch(batch) == "vmap":
-        return _fit(Lockstep(lanes_for(count, 800 * n * (n + 100))), model, *each, key is not None)
-    return jax.lax.map(lambda one: _fit(Runner(), model, *one, key is not None), each)
+        return fit(Lockstep(lanes_for(count, 800 * n * (n + 100))), model, *each)
+    return jax.lax.map(lambda one: fit(Runner(), model, *one), each)

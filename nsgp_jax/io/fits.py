@@ -24,7 +24,7 @@ FORMAT = "nsgp_jax fit"
 FORMAT_VERSION = 1
 _TABLES = ("draws", "standard_errors", "bootstrap")
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Any]
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -206,6 +206,7 @@ def _unpack(
     level_fit = record["level_fit"] and _unpack(
         record["level_fit"], f"{group}/level_fit", arrays, Data(data.sites, own["levels"]), None
     )
+    tables: Arrays = {t: _get(arrays, f"{group}/{t}", record[t]) for t in _TABLES}
     return Fit(
         model=model or specs.decode(record["model"]),
         data=data,
@@ -214,7 +215,7 @@ def _unpack(
         frame=Frame(**_get(arrays, f"{group}/frame", record["frame"]), constants=constants),
         levels=own.get("levels"),
         level_fit=level_fit,
-        **{table: _get(arrays, f"{group}/{table}", record[table]) for table in _TABLES},
+        **tables,
         **said,
     )
 

@@ -32,7 +32,7 @@ def exponential(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]
 
 def gaussian(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
     """Return exp(-phi d^2)."""
-    return jnp.exp(-phi * jnp.square(d))
+    return exponential(jnp.square(d), phi)
 
 
 def spherical(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
@@ -46,7 +46,7 @@ def powered_exponential(
 ) -> Float[Array, "*s"]:
     """Return exp(-phi d^power), a correlation for 0 < power <= 2."""
     same = jnp.equal(d, 0)
-    return jnp.exp(-phi * jnp.where(same, 0, jnp.where(same, 1, d) ** power))
+    return exponential(jnp.where(same, 0, jnp.where(same, 1, d) ** power), phi)
 
 
 def matern(d: Float[ArrayLike, "*s"], phi: ArrayLike, nu: ArrayLike) -> Float[Array, "*s"]:
@@ -58,7 +58,7 @@ def matern(d: Float[ArrayLike, "*s"], phi: ArrayLike, nu: ArrayLike) -> Float[Ar
     x = 2 * jnp.multiply(phi, d)
     if isinstance(nu, float) and nu in (0.5, 1.5, 2.5):
         x = math.sqrt(nu) * x
-        return {0.5: 1, 1.5: 1 + x, 2.5: 1 + x + x**2 / 3}[nu] * jnp.exp(-x)
+        return (1 if nu == 0.5 else 1 + x if nu == 1.5 else 1 + x + x**2 / 3) * jnp.exp(-x)
     x = jnp.sqrt(nu) * x
     same = x == 0
     order = jax.lax.convert_element_type(nu, x.dtype)

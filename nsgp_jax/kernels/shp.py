@@ -83,7 +83,7 @@ def shp_correlation(
 
 def shp_moments(sigma2: ArrayLike, tau2: ArrayLike) -> Moments:
     """Return the variance sigma^2 exp(tau^2 / 2) and the kurtosis 3 exp(tau^2) (section 2.2)."""
-    return Moments(sigma2 * jnp.exp(tau2 / 2), 3 * jnp.exp(tau2))
+    return Moments(jnp.multiply(sigma2, jnp.exp(tau2 / 2)), 3 * jnp.exp(tau2))
 
 
 def conditional_scale(

@@ -209,7 +209,7 @@ def _numbers(name: str, given: Any) -> np.ndarray:
         if np.iscomplexobj(given):
             raise TypeError("complex numbers are not supported")
         if np.ma.isMaskedArray(given):
-            given = given.astype(float).filled(np.nan)
+            given = np.ma.filled(given.astype(float), np.nan)
         elif hasattr(given, "isna"):
             given = given.to_numpy(dtype=float, na_value=np.nan)
         array = np.array(given, dtype=float, order="C")
@@ -252,12 +252,12 @@ def _covariance(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
     if skew.max() > 1e-6:
         i, j = np.unravel_index(skew.argmax(), skew.shape)
         raise InputError(
-            f"the covariance is not symmetric: see sites {names[i]} and {names[j]}; "
+            f"the covariance is not symmetric: see sites {names[int(i)]} and {names[int(j)]}; "
             "give the whole matrix"
         )
     eigenvalues, vectors = np.linalg.eigh(correlation)
     if eigenvalues[0] < -1e-8 * eigenvalues[-1]:
-        worst = listing(names[i] for i in np.argsort(-np.abs(vectors[:, 0]))[:3])
+        worst = listing(names[int(i)] for i in np.argsort(-np.abs(vectors[:, 0]))[:3])
         raise InputError(
             f"the covariance is not positive semidefinite (its correlation matrix has eigenvalue "
             f"{eigenvalues[0]:.3g}, mostly from sites {worst}). Rounding or pairwise deletion "

@@ -1,6 +1,6 @@
 """What the parts of a model know about the data: the sites, and the scales for default priors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -19,13 +19,13 @@ class Frame(NamedTuple):
         constants: Arrays that parts work out once from the data, such as a spline's basis.
     """
 
-    coords: Float[Array, "n d"]
-    covariates: Float[Array, "n c"]
-    centre: Float[Array, " d"]
-    radius: Float[Array, ""]
-    spacing: Float[Array, ""]
-    variance: Float[Array, ""]
-    constants: dict[str, Array]
+    coords: Float[Any, "n d"]
+    covariates: Float[Any, "n c"]
+    centre: Float[Any, " d"]
+    radius: Float[Any, ""]
+    spacing: Float[Any, ""]
+    variance: Float[Any, ""]
+    constants: dict[str, Any]
 
 
 def site_frame(coords: Float[Array, "n d"], covariates: Float[Array, "n c"]) -> Frame:

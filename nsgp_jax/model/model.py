@@ -162,7 +162,7 @@ class Model(eqx.Module):
 
     def complete(self, params: Params, frame: Frame) -> Params:
         """Add the fixed values, and the start of any parameter that is still missing."""
-        known = {**self.fixed, **params}
+        known: Params = {**self.fixed, **params}
         full = {
             name: jnp.broadcast_to(known.get(name, p.start), jnp.shape(p.start)) * 1.0
             for name, p in self.declared(frame).items()

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-Params = dict[str, Array]
+Params = dict[str, Any]
+"""Parameter values by name, as JAX or NumPy arrays."""
 
 
 class Parameter(NamedTuple):

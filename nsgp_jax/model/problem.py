@@ -1,6 +1,6 @@
 """Data made ready for a model: pure arrays that can be traced, stacked and batched."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from nsgp_jax.model.transforms import transformed
 class Pattern(NamedTuple):
     """Which times are complete and which values are missing; see `Observations`."""
 
-    complete: Int[np.ndarray, " c"]
-    gappy: Int[np.ndarray, " g"]
-    missing: Int[np.ndarray, "g m"]
-    serial: tuple[np.ndarray, np.ndarray] | None
+    complete: Int[Any, " c"]
+    gappy: Int[Any, " g"]
+    missing: Int[Any, "g m"]
+    serial: tuple[Any, Any] | None
 
 
 class Problem(NamedTuple):

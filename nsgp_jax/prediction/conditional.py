@@ -21,19 +21,23 @@ from nsgp_jax.model.problem import design_tables
 
 
 class Series(NamedTuple):
-    """The transformed values less any site levels, with NaN in the gaps, and the gaps' index."""
+    """The transformed values less any site levels, with NaN in the gaps, and the gaps' index.
 
-    values: Float[Array, "T n"]
-    missing: Int[Array, "T g"]
-    serial: tuple[Int[Array, " T-1"], Int[Array, "2 M"]] | None
+    `rows` are the times to predict.
+    """
+
+    values: Float[Any, "T n"]
+    missing: Int[Any, "T g"]
+    serial: tuple[Int[Any, " T-1"], Int[Any, "2 M"]] | None
+    rows: Int[Any, " t"]
 
 
 class Targets(NamedTuple):
     """Where to predict. `site` is the fitted site that a point is, or -1."""
 
-    points: Float[Array, "m d"]
-    covariates: Float[Array, "m c"]
-    site: Int[Array, " m"]
+    points: Float[Any, "m d"]
+    covariates: Float[Any, "m c"]
+    site: Int[Any, " m"]
 
 
 class Local(NamedTuple):
@@ -73,7 +77,7 @@ class Law(NamedTuple):
 
 def complete_series(values: Float[Array, "T n"]) -> Series:
     """Wrap values that have no gaps and independent times."""
-    return Series(values, jnp.zeros((len(values), 0), int), None)
+    return Series(values, jnp.zeros((len(values), 0), int), None, jnp.arange(len(values)))
 
 
 def plain_targets(points: Float[Array, "m d"]) -> Targets:
@@ -113,6 +117,12 @@ def fill(series: Series, params: Params, precision: Array, tables: Array) -> gap
     return gaps.fill_serial(precision, in_time, tables, series.missing, series.serial[1])
 
 
+def _gap_variance(series: Series, filled: gaps.Filled, weights: Float[Array, "n m"]) -> Array:
+    """Return what the filled gaps add to the kriging variance at each time."""
+    at_gaps = gaps.rows_at_gaps(weights, series.missing[series.rows])
+    return jnp.sum(at_gaps * (filled.covariance[series.rows] @ at_gaps), axis=1)
+
+
 def conditional_law(
     model: Model, frame: Frame, series: Series, targets: Targets, params: Params
 ) -> Law:
@@ -133,18 +143,19 @@ def conditional_law(
     if series.missing.size:
         precision = whiten.T @ whiten
         filled = fill(series, params, precision, tables)
-        weights = gaps.rows_at_gaps(precision @ cross, series.missing)
-        tables = filled.tables
-        z_variance = z_variance + jnp.sum(weights * (filled.covariance @ weights), axis=1)
-    kriged = tables @ whiten.T @ whiten @ cross
+        tables, z_variance = (
+            filled.tables,
+            z_variance + _gap_variance(series, filled, precision @ cross),
+        )
+    kriged = tables[:, series.rows] @ whiten.T @ whiten @ cross
 
     trend_variance = jnp.zeros((1, len(images)))
     if uncertain:
         design = design_tables(model, frame, targets.points, targets.covariates)
-        shortfall = design - local.moment(1) * kriged[1:]
+        shortfall = design[:, series.rows] - local.moment(1) * kriged[1:]
         spread = jnp.tensordot(params["beta_covariance"], shortfall, 1)
         trend_variance = jnp.sum(shortfall * spread, axis=0)
-    trend = trend_at(model, frame, params, targets.points, targets.covariates)
+    trend = trend_at(model, frame, params, targets.points, targets.covariates)[series.rows]
     return Law(trend, trend_variance, kriged[0], jnp.maximum(z_variance, 0), local)
 
 
@@ -166,14 +177,13 @@ def linear_law(model: Model, frame: Frame, series: Series, targets: Targets, par
     cross, precision = rho(images), whiten.T @ whiten
     residuals = series.values - trend_at(model, frame, params, frame.coords, frame.covariates)
     filled = fill(series, params, precision, residuals[None] / jnp.sqrt(variance))
-    weights = gaps.rows_at_gaps(precision @ cross, series.missing)
     z_variance = (
-        1 - whitened_norms(whiten, cross) + jnp.sum(weights * (filled.covariance @ weights), 1)
+        1 - whitened_norms(whiten, cross) + _gap_variance(series, filled, precision @ cross)
     )
     zeros = jnp.zeros(len(images))
     local = Local(jnp.log(variance) + zeros, zeros, model.nugget.level(params) + zeros, zeros)
-    trend = trend_at(model, frame, params, targets.points, targets.covariates)
-    z_mean = filled.tables[0] @ whiten.T @ whiten @ cross
+    trend = trend_at(model, frame, params, targets.points, targets.covariates)[series.rows]
+    z_mean = filled.tables[0, series.rows] @ whiten.T @ whiten @ cross
     return Law(trend, zeros[None], z_mean, jnp.maximum(z_variance, 0), local)
 
 

@@ -30,7 +30,7 @@ from nsgp_jax.prediction.conditional import (
     over_draws,
 )
 from nsgp_jax.prediction.mixture import Mixture, combine, mixture_of, pool
-from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
+from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of, time_rows
 
 COMPONENTS = 400
 _CHUNK_VALUES = 12_000_000
@@ -71,16 +71,18 @@ def level_law(fit: Fit, sites: Sites) -> tuple[Float[np.ndarray, " m"], Float[np
     if fit.level_fit is None:
         spread = fit.levels.var() * (n + 1) / max(n - 3, 1)
         return np.full(len(sites), fit.levels.mean()), np.full(len(sites), spread)
-    kriged = Prediction(fit.level_fit, sites, False)
+    kriged = Prediction(fit.level_fit, sites, False, None)
     return kriged.mean, kriged.variance * n / (n - 2 - len(fit.level_fit.params["beta"]))
 
 
 class _Member:
     """One fit of a stack, ready to give its laws at any slice of the points."""
 
-    def __init__(self, fit: Fit, weight: float, sites: Sites, linear: bool) -> None:
+    def __init__(
+        self, fit: Fit, weight: float, sites: Sites, linear: bool, rows: np.ndarray
+    ) -> None:
         self.fit, self.weight, self.linear = fit, weight, linear
-        self.series, self.targets = series_of(fit), targets_of(fit, sites)
+        self.series, self.targets = series_of(fit)._replace(rows=rows), targets_of(fit, sites)
         budget = max(40, round(COMPONENTS * weight))
         self.shared, self.varying = fit.thinned(affordable_draws(fit, budget))
         if linear:
@@ -126,12 +128,15 @@ class Prediction:
     `latent_variance` describe a new observation, noise included.
     """
 
-    def __init__(self, fit: Fit, sites: Sites, linear: bool) -> None:
-        self.sites, self.times = sites, fit.data.times
-        self._shape = (len(fit.data.values), len(sites))
+    def __init__(self, fit: Fit, sites: Sites, linear: bool, times: ArrayLike | None) -> None:
+        rows = np.arange(len(fit.data.values)) if times is None else time_rows(fit, times)
+        self.sites, self.times = sites, None if fit.data.times is None else fit.data.times[rows]
+        self._shape = (len(rows), len(sites))
         check_limit("predictions", math.prod(self._shape))
-        self._members = [_Member(member, weight, sites, linear) for weight, member in fit.members]
-        n, gaps = len(fit.data.sites), self._members[0].series.missing.size
+        self._members = [
+            _Member(member, weight, sites, linear, rows) for weight, member in fit.members
+        ]
+        n, gaps = len(fit.data.sites), self._members[0].series.missing[rows].size
         a_point = self._shape[0] * sum(m.draws * m.each for m in self._members) + gaps
         self._chunk = max(1, min(len(sites), _CHUNK_VALUES // a_point, max(2**21 // n, 3 * n)))
         self._kept: list[list[tuple]] = []
@@ -155,7 +160,7 @@ class Prediction:
         """Return a quantile; for several, they are stacked along a new first axis."""
         levels = np.asarray(q, float)
         if not np.all((levels > 0) & (levels < 1)):
-            raise InputError(f"the quantile {q} is not strictly between 0 and 1")
+            raise InputError(f"the quantile {levels} is not strictly between 0 and 1")
         found = self._gather(lambda laws, _: [self._mixture(laws).quantile(p) for p in levels.flat])
         return found.reshape(levels.shape + found.shape[1:])
 
@@ -220,11 +225,14 @@ class Prediction:
         return f"Prediction({len(self.sites)} points, {self._shape[0]} times)"
 
 
-def predict(fit: Fit, at: Places, *, predictor: str = "best") -> Prediction:
+def predict(
+    fit: Fit, at: Places, *, times: ArrayLike | None = None, predictor: str = "best"
+) -> Prediction:
     """Predict the process at new points, at each time of the data.
 
     Args:
         at: Coordinates in the plane of the fit, or `Sites`, or `Data` whose sites to use.
+        times: Those of the data's times to predict; all by default.
         predictor: "best" averages over the variance field: Huang's PBP, or with fixed parameters
             MBP, or with a fixed alpha too BP. "linear" kriges with SHP's unconditional
             covariance: PBLUP, or with fixed parameters BLUP.
@@ -235,4 +243,4 @@ def predict(fit: Fit, at: Places, *, predictor: str = "best") -> Prediction:
         m.model.field and m.model.field.rank is None for _, m in fit.members
     ):
         raise InputError("the linear predictor needs a full-rank variance field; use the best one")
-    return Prediction(fit, sites, predictor == "linear")
+    return Prediction(fit, sites, predictor == "linear", times)

@@ -39,7 +39,8 @@ class Estimate(NamedTuple):
 class SiteEffects(NamedTuple):
     """The factors by which each site's variance and nugget exceed what its place implies.
 
-    `unusual` marks the sites where either is clearly more than twice or less than half.
+    `unusual` marks a site whose nugget is above, or whose variance is above or below, that of
+    nearly all sites: past two standard deviations of the effects, and clearly past a factor of 2.
     """
 
     variance: Estimate
@@ -76,9 +77,7 @@ def _mapped(
     return over_draws(model, lambda params: one(model, frame, params, *rest), shared, varying)
 
 
-def _stacked(
-    fit: Fit, most: int, work: Callable[[Fit, Params, Params], Any]
-) -> tuple[np.ndarray, Any]:
+def _stacked(fit: Fit, most: int, work: Callable[..., Any]) -> tuple[np.ndarray, Any]:
     """Run `work` on the draws of each member, and return their weights and the joined results."""
     results, weights = [], []
     with jax.enable_x64(True):
@@ -127,9 +126,11 @@ def variance_field(
             targets = targets_of(member, chunk, with_mean=False)
             return _mapped(_quantity_at, member.model, member.frame, *draws, targets, quantity)
 
-        weights, gaussians = _stacked(fit, 1000, work)
+        weights, (means, variances) = _stacked(fit, 1000, work)
         parts.append(
-            _of_gaussians(weights, *gaussians, "none" if quantity == "alpha" else "log", level)
+            _of_gaussians(
+                weights, means, variances, "none" if quantity == "alpha" else "log", level
+            )
         )
     return Estimate(*np.concatenate(parts, axis=1)[:, : len(sites)])
 
@@ -263,10 +264,15 @@ def site_effects(fit: Fit, *, level: float = 0.95) -> SiteEffects:
         1000,
         lambda member, *draws: _mapped(_effects, member.model, member.frame, *draws),
     )
-    unusual = np.zeros(len(fit.data.sites), bool)
-    for means, sds in ((mean, np.sqrt(np.maximum(variance, 1e-24))), (nugget, 1e-12)):
-        for sign in (1, -1):
-            unusual |= weights @ ndtr((sign * means - np.log(2)) / sds) > _tails(level)[1]
+    unusual, params = np.zeros(len(fit.data.sites), bool), owners[0].params
+    sds = np.sqrt(np.maximum(variance, 1e-24))
+    for means, sd, name in (
+        (mean, sds, "variance"),
+        (-mean, sds, "variance"),
+        (nugget, 1e-12, "nugget"),
+    ):
+        extreme = weights @ means > 2 * params.get(f"site_{name}_sd", 0)
+        unusual |= extreme & (weights @ ndtr((means - np.log(2)) / sd) > _tails(level)[1])
     return SiteEffects(
         _of_gaussians(weights, mean, variance, "log", level),
         _of_draws(weights, np.exp(nugget), level),

@@ -1,12 +1,13 @@
 """Check the places that a user asks about, and put them and the data in traceable form."""
 
 import logging
+from contextlib import suppress
 
 import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from nsgp_jax.errors import InputError
+from nsgp_jax.errors import InputError, listing
 from nsgp_jax.inference.result import Fit
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model import gaps
@@ -75,6 +76,24 @@ def targets_of(fit: Fit, sites: Sites, *, with_mean: bool = True) -> Targets:
     return Targets(sites.coords, covariates, matching_sites(fit, sites))
 
 
+def time_rows(fit: Fit, times: ArrayLike) -> Int[np.ndarray, " t"]:
+    """Return the position of each of these times among those of the fit."""
+    own, asked = fit.data.times, np.atleast_1d(times)
+    if own is None:
+        raise InputError("the fit is of one realisation, with no times; leave the times out")
+    if own.dtype.kind == "M" and asked.dtype.kind in "MUO":
+        with suppress(ValueError):
+            asked = asked.astype(own.dtype)
+    rows = {label: row for row, label in enumerate(own.tolist())}
+    unknown = [label for label in asked.tolist() if label not in rows]
+    if unknown or not asked.size:
+        raise InputError(
+            f"time {listing(unknown)} is not in the fit, which predicts new places at its own "
+            "times; give some of those"
+        )
+    return np.array([rows[label] for label in asked.tolist()])
+
+
 def series_of(fit: Fit) -> Series:
     """Return the data that predictions are conditional on."""
     if fit.data.covariance is not None:
@@ -85,4 +104,4 @@ def series_of(fit: Fit) -> Series:
     values = model_values(fit.model, fit.data) - (0 if fit.levels is None else fit.levels)
     missing, times = np.isnan(values), np.asarray(fit.frame.constants["times"])
     serial = find_pattern(missing, fit.model.autocorrelation, times).serial
-    return Series(values, gaps.missing_index(missing), serial)
+    return Series(values, gaps.missing_index(missing), serial, np.arange(len(values)))

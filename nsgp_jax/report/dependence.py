@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 
 from nsgp_jax import kernels
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.dispersions import Dispersions, sample_dispersions
 from nsgp_jax.inference.result import Fit
@@ -24,7 +25,7 @@ from nsgp_jax.report.draws import check_fit, each_draw, is_warped, member_with, 
 from nsgp_jax.report.places import check_plane, mesh, site_indices
 
 _MOST_PAIRS = 20_000
-_dispersions = jax.jit(sample_dispersions)
+_dispersions = compiled(sample_dispersions)
 
 
 def _by_distance(fit: Fit) -> bool:

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.result import Fit
 from nsgp_jax.model.frame import Frame
@@ -57,7 +57,7 @@ def lighter(fit: Fit, most: int = DRAWS) -> Fit:
     return dataclasses.replace(fit, draws=draws, weights=np.full(count, 1 / count), stack=stack)
 
 
-@eqx.filter_jit
+@compiled
 def _each(one: Callable, model: Model, frame: Frame, draws: tuple, *rest: Any) -> Any:
     return over_draws(model, lambda params: one(model, frame, params, *rest), *draws)
 

@@ -67,15 +67,15 @@ def _when(fit: Fit, row: int) -> str:
 
 
 def predicted_surface(fit: Fit, time: Any = None, at: Places | None = None) -> Surface:
-    """Predict one time. Every time is worked out, so a long record gets a coarser mesh."""
+    """Predict one time."""
     check_fit(fit)
     row, data = time_index(fit.data, time), fit.data
-    size = int(np.clip(350 / len(data.values) ** 0.5, 12, 56))
-    sites, points = _where(fit, at, size, not fit.model.mean.covariates)
-    found, band = predict(lighter(fit), sites), None
-    mean, variance = (np.atleast_2d(a)[row] for a in (found.mean, found.variance))
+    sites, points = _where(fit, at, 56, not fit.model.mean.covariates)
+    times = None if data.times is None else data.times[[row]]
+    found, band = predict(lighter(fit), sites, times=times), None
+    mean, variance = found.mean.ravel(), found.variance.ravel()
     if points.shape[-1] == 1:
-        band = found.quantile([0.025, 0.975]).reshape(2, -1, len(sites))[:, row]
+        band = found.quantile([0.025, 0.975]).reshape(2, -1)
     observed = data.values[row]
     return Surface(
         data.sites, points, mean, variance**0.5, band, observed, "prediction", _when(fit, row)

@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from scipy.spatial import KDTree
 
 from nsgp_jax import kernels
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.dispersions import warp_jacobians
 from nsgp_jax.inference.result import Fit
@@ -99,7 +100,7 @@ def _draw_plane(
     return ax
 
 
-@jax.jit
+@compiled
 def _curves(
     knots: Array, images: Array, starts: Array, length: Array
 ) -> tuple[Float[Array, "2 m s 2"], Float[Array, "2 m s"]]:

@@ -27,12 +27,12 @@ DESIGN_KEYS = ("side", "gauged", "n", "extent")
 class Sample(NamedTuple):
     """Values at the gauged sites, and the truth at those and then at the ungauged ones."""
 
-    key: np.ndarray
-    coords: np.ndarray
-    values: np.ndarray
-    ungauged: np.ndarray
-    variances: np.ndarray
-    covariance: np.ndarray
+    key: Any
+    coords: Any
+    values: Any
+    ungauged: Any
+    variances: Any
+    covariance: Any
 
 
 class Network(NamedTuple):

@@ -1,10 +1,9 @@
 """The choice of the bending penalty by cross-validation, as in Meiring's slides."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from nsgp_jax.errors import InputError
@@ -23,7 +22,7 @@ class WithHull(NamedTuple):
     """A network, and the points at which its map is checked for folds."""
 
     network: Sample
-    hull: np.ndarray
+    hull: Any
 
 
 def _penalties(cell: Cell) -> tuple[float, ...]:

@@ -1,7 +1,7 @@
 """The designs and generators of Huang (2008, chapter 4)."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,13 +25,13 @@ DESIGN_KEYS = ("points", "extent", "n")
 class Sample(NamedTuple):
     """One realisation, split into what is observed and what is to be predicted."""
 
-    key: np.ndarray
-    coords: np.ndarray
-    values: np.ndarray
-    alpha: np.ndarray
-    new_coords: np.ndarray
-    new_values: np.ndarray
-    truth: dict[str, np.ndarray]
+    key: Any
+    coords: Any
+    values: Any
+    alpha: Any
+    new_coords: Any
+    new_values: Any
+    truth: dict[str, Any]
 
 
 class Surface(NamedTuple):
@@ -63,9 +63,9 @@ class Surface(NamedTuple):
         return Weighted(origin=origin, reach=reach, base=as_correlation(self.correlation))
 
 
-def per_axis(given: object, name: str, dimension: int) -> tuple[float, ...]:
+def per_axis(given: Any, name: str, dimension: int) -> tuple[float, ...]:
     """Return a setting that has a number for each axis."""
-    numbers = given if isinstance(given, list) else [given] * dimension
+    numbers: list = given if isinstance(given, list) else [given] * dimension
     if len(numbers) != dimension or not all(isinstance(x, int | float) for x in numbers):
         raise InputError(f"{name} is {given!r}; give a list of {dimension} numbers")
     return tuple(float(x) for x in numbers)
@@ -93,7 +93,7 @@ def read_surface(cell: Cell) -> Surface:
         "weighted": ["phi", "phi_near", "sigma2_near"],
     }
     vectors = {"deformation": ["cdf_linear", "cdf_centre", "cdf_width"], "weighted": ["origin"]}
-    parameters = (
+    parameters: tuple = (
         *((name, s.number(name)) for name in ["sigma2", *scalars.get(generator, ["phi"])]),
         *((name, per_axis(s.get(name), name, dimension)) for name in vectors.get(generator, [])),
     )

@@ -1,0 +1,1 @@
+"""Experiments on real data, and benchmarks. Run each as `python -m experiments.NAME`."""

@@ -1,0 +1,68 @@
+"""The open data sets of docs/applications.md, read from a folder, and their held-out splits."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import nsgp_jax as ns
+
+BUNDLED = ("midwest-ozone", "colorado-precip")
+NAMES = (
+    *BUNDLED,
+    "nadp-no3",
+    "ny-ozone",
+    "mcycle",
+    "swiss-rainfall",
+    "scallops",
+    "modis-evi-cropland",
+    "modis-evi-forest",
+    "rocky-mountain-precip",
+    "north-american-rainfall",
+)
+_EARTH_RADIUS_KM = 6371.0
+
+
+def path_of(folder: Path, name: str, file: str = "observations.csv") -> Path:
+    """Return a data set's file, which must exist."""
+    path = folder / name / file
+    if not path.is_file():
+        raise ns.InputError(f"{path} is missing; docs/applications.md says where to get it")
+    return path
+
+
+def load(folder: Path, name: str) -> ns.Data:
+    """Read a whole data set."""
+    if name in BUNDLED:
+        return ns.load_dataset(name)
+    sites = folder / name / "sites.csv"
+    return ns.read_data(path_of(folder, name), **({"sites": sites} if sites.exists() else {}))
+
+
+def complete_sites(data: ns.Data) -> ns.Data:
+    """Keep the sites that have no gaps."""
+    return data.select(~np.isnan(data.values).any(axis=0))
+
+
+def equirectangular(lonlat: np.ndarray) -> np.ndarray:
+    """Return kilometres east and north, true to scale at the mean latitude."""
+    radians = np.radians(lonlat)
+    return _EARTH_RADIUS_KM * radians * [np.cos(radians[:, 1].mean()), 1]
+
+
+def ozone_anomalies() -> ns.Data:
+    """Return the 67 complete ozone sites, each less its own mean."""
+    data = complete_sites(ns.load_dataset("midwest-ozone"))
+    values = data.values - data.values.mean(axis=0)
+    return ns.Data(equirectangular(data.sites.lonlat), values, sites=data.sites.names)
+
+
+def split(folder: Path, name: str) -> tuple[ns.Data, ns.Data]:
+    """Return the training and test parts: the set's own split, or every fourth site held out."""
+    data = ozone_anomalies() if name == "midwest-ozone" else load(folder, name)
+    held_out = np.arange(len(data.sites)) % 4 == 3
+    if name in ("swiss-rainfall", "nadp-no3"):
+        file = "sites.csv" if name == "nadp-no3" else "observations.csv"
+        table = pd.read_csv(path_of(folder, name, file), dtype=str).set_index("site")
+        held_out = table.loc[list(data.sites.names), "split"].to_numpy() == "test"
+    return data.select(~held_out), data.select(held_out)
