@@ -31,12 +31,20 @@ def path_of(folder: Path, name: str, file: str = "observations.csv") -> Path:
     return path
 
 
+def source(folder: Path, name: str) -> tuple[Path, dict[str, object]]:
+    """Return a data set's main file, and the options to read it with."""
+    sites = folder / name / "sites.csv"
+    if name == "bc-solar":
+        return path_of(folder, name, "covariance.csv"), {"sites": sites, "sample_size": 732}
+    return path_of(folder, name), {"sites": sites} if sites.exists() else {}
+
+
 def load(folder: Path, name: str) -> ns.Data:
     """Read a whole data set."""
     if name in BUNDLED:
         return ns.load_dataset(name)
-    sites = folder / name / "sites.csv"
-    return ns.read_data(path_of(folder, name), **({"sites": sites} if sites.exists() else {}))
+    path, options = source(folder, name)
+    return ns.read_data(path, **options)
 
 
 def complete_sites(data: ns.Data) -> ns.Data:

@@ -45,12 +45,12 @@ def cross_validation(folder: Path, names: list[str]) -> None:
 def cost(folder: Path, names: list[str]) -> None:
     """Time `nsgp fit` with no options and nothing compiled beforehand."""
     tables.heading("The cost of `nsgp fit`", "Data", "Size", "Seconds", "Peak GB", "Status")
-    for name in names or datasets.NAMES:
-        sites = folder / name / "sites.csv"
+    for name in names or ("bc-solar", *datasets.NAMES):
+        path, options = datasets.source(folder, name)
         with tempfile.TemporaryDirectory() as scratch:
             out = Path(scratch) / "fit.nc"
-            command = [Path(sys.executable).with_name("nsgp"), "fit", "--out", out]
-            command += [datasets.path_of(folder, name), *["--sites", sites] * sites.exists()]
+            command = [Path(sys.executable).with_name("nsgp"), "fit", path, "--out", out]
+            command += [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
             start = time.perf_counter()
             environment = os.environ | {"NSGP_CACHE_DIR": "off"}
             child = subprocess.Popen(command, stdout=sys.stderr, env=environment)

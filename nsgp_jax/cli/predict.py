@@ -19,6 +19,10 @@ def command(
     out: Annotated[Path, typer.Option(metavar="FILE.csv|FILE.nc", help="Where to write.")],
     at: At = None,
     grid: GridSize = None,
+    time: Annotated[
+        list[str] | None,
+        typer.Option(metavar="T", help="Only this time, such as 1987-06-18. May be repeated."),
+    ] = None,
     reading: dict[str, Any],
 ) -> None:
     """Predict at places or on a grid: mean, sd, sd_latent, q025 and q975."""
@@ -29,7 +33,7 @@ def command(
 
     check_prediction_path(out)
     sites, where = places(fit, at, grid, reading)
-    prediction = predict(fit, sites)
+    prediction = predict(fit, sites, times=time or None)
     lower, upper = prediction.quantile([0.025, 0.975])
     columns = {
         "mean": prediction.mean,
@@ -39,5 +43,7 @@ def command(
         "q975": upper,
     }
     models = "; ".join(member.model.describe() for _, member in fit.members)
-    write_predictions(out, where, fit.data.times, columns, {"model": models, "status": fit.status})
+    write_predictions(
+        out, where, prediction.times, columns, {"model": models, "status": fit.status}
+    )
     logger.info("wrote %s", out)

@@ -111,30 +111,35 @@ class _Contest:
 
     def nonstationary(self, base: Model) -> None:
         """Enter the richest model that the size of the data supports."""
-        (n, d), times = self.data.coords.shape, self.data.sample_size
-        sampled, replicated = n <= MOST_SAMPLED, times >= 5
-        kind = self.auto.nugget or ("additive" if replicated and sampled else "relative")
-        nugget = Nugget(kind, site_effects=replicated and sampled and kind != "none")
-        rank = _LOW_RANK if n > MOST_FULL_RANK else None
-        field = VarianceField(
-            correlation="matern32", rank=rank, site_effects=replicated and not rank
-        )
-        parts: dict[str, Any] = self.parts(base.mean.kind) | {
-            "correlation": base.correlation,
-            "warp": base.warp,
-        }
-        distinct = not repeated_sites(self.data.sites) and spans_space(self.data.sites)
-        if sampled and times >= 10 and n >= 4 * (d + 1) and distinct:
-            parts["warp"] = ThinPlate(rank=_SPLINE_RANK if n > _SPLINE_RANK + d + 1 else None)
-        if not sampled:
+        n = len(self.data.sites)
+        if n > MOST_SAMPLED:
             self.reasons.append(
                 f"With {n} sites, the variance field is fitted by Laplace's method."
             )
-        self.enter(Model(variance=field, nugget=nugget, **parts), "bayes" if sampled else "ml")
+        elif self.enter(self._with_field(base, sampled=True), "bayes").status == "ok":
+            return
+        self.enter(self._with_field(base, sampled=False))
+
+    def _with_field(self, base: Model, *, sampled: bool) -> Model:
+        (n, d), times = self.data.coords.shape, self.data.sample_size
+        replicated, rank = times >= 5, _LOW_RANK if n > MOST_FULL_RANK else None
+        kind = self.auto.nugget or ("additive" if replicated and sampled else "relative")
+        distinct = not repeated_sites(self.data.sites) and spans_space(self.data.sites)
+        bends = sampled and times >= 10 and n >= 4 * (d + 1) and distinct
+        spline = ThinPlate(rank=_SPLINE_RANK if n > _SPLINE_RANK + d + 1 else None)
+        return Model(
+            warp=spline if bends else base.warp,
+            correlation=base.correlation,
+            variance=VarianceField(
+                correlation="matern32", rank=rank, site_effects=replicated and not rank
+            ),
+            nugget=Nugget(kind, site_effects=replicated and sampled and kind != "none"),
+            **self.parts(base.mean.kind),
+        )
 
     def stack(self) -> Fit:
-        """Weigh the candidates that ended well enough to predict."""
-        usable = [fit for fit in self.fits if fit.status != "not_finite"]
+        """Weigh the candidates that ended ok; if none did, return the first as it is."""
+        usable = [fit for fit in self.fits if fit.status == "ok"]
         if not usable:
             return self.fits[0]
         logger.info("weighing %d candidates by leaving out each site", len(usable))
@@ -148,7 +153,6 @@ class _Contest:
         table: list[dict[str, Any]] = [
             {
                 "model": fit.model.describe(),
-                "status": fit.status,
                 "log_score": -float(row.mean()),
                 "weight": float(weight),
             }
@@ -162,17 +166,16 @@ class _Contest:
             for row in table
         ]
         notes += [
-            f"Could not be fitted: {f.model.describe()}." for f in self.fits if f not in usable
+            f"Left out, as its fit ended as {fit.status}: {fit.model.describe()}."
+            for fit in self.fits
+            if fit not in usable
         ]
         stack = tuple((float(weights[i]), usable[i]) for i in np.argsort(-weights) if weights[i])
         first = stack[0][1]
-        failures = [fit for _, fit in stack if fit.status != "ok"]
-        own = dict.fromkeys(note for fit in [*failures, first] for note in fit.notes)
         return dataclasses.replace(
             first,
-            status=[*failures, first][0].status,
             diagnostics=first.diagnostics | {"candidates": table},
-            notes=(*notes, *self.reasons, *own),
+            notes=(*notes, *self.reasons, *first.notes),
             stack=stack,
         )
 

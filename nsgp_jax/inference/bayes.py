@@ -27,6 +27,9 @@ from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import Problem
 from nsgp_jax.runtime import available_cores
 
+_PATIENCE = 1.3e11
+"""Chains are not lengthened unasked once evaluations times the cube of the sites pass this."""
+
 logger = logging.getLogger(__name__)
 
 
@@ -142,12 +145,11 @@ def _cheapest_coordinates(
     def cost(sampler: Hamiltonian) -> Array:
         shared, own = _start(sampler, model, problem, jax.random.fold_in(key, 0), chains)
         first = jax.tree.map(lambda a: np.asarray(a)[0], own)
-        return _advance(sampler, model, problem, shared, first, key, np.array(True))[
-            1
-        ].evaluations.sum()
+        _, trace = _advance(sampler, model, problem, shared, first, key, np.array(True))
+        return trace.evaluations.sum()
 
     samplers = [Hamiltonian(transported=choice) for choice in (True, False)]
-    return samplers[int(np.argmin([cost(sampler) for sampler in samplers]))]
+    return samplers[int(np.argmin(_in_threads(cost, samplers)))]
 
 
 def _sample(
@@ -172,7 +174,8 @@ def _sample(
         x, divergent = running.run.x[:, kept], running.run.divergent[:, kept]
         heights, params, watched = running.evaluate(x)
         verdict = jax.device_get(convergence.judge(watched, divergent))
-        if verdict.status != Status.UNCONVERGED:
+        dear = running.run.evaluations * len(problem.frame.coords) ** 3.0 > _PATIENCE
+        if verdict.status != Status.UNCONVERGED or dear:
             break
     running.checkpoint.save(running.run, force=True)
 
@@ -212,7 +215,7 @@ def fit_bayes(
     """Sample the posterior by NUTS.
 
     Without `draws`, 1,000 are shared among the chains, and that is doubled up to twice while the
-    chains have not converged.
+    chains have not converged and are cheap to run.
     """
     sampler = _cheapest_coordinates(model, problem, key, chains)
     return _sample(sampler, model, problem, key, chains, warmup, draws, checkpoint)

@@ -48,7 +48,7 @@ class Fit:
         notes: What the user should know, in plain words.
         levels: Under the mean "site", each site's level; `level_fit` carries them to new sites.
         stack: If the default combined several fits, each with its weight. The other attributes
-            are then those of the heaviest, except `status` and `notes`, which speak for all.
+            are then those of the heaviest, except `notes`, which speak for all.
     """
 
     model: Model

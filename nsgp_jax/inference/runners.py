@@ -89,8 +89,9 @@ def _solve(step: Stage, config: Any, search: Search, arrays: tuple) -> Search:
 def _sharded(work: Callable[[Any], Any], arrays: Any, multiple: int) -> Any:
     """Give each device an equal share of the leading axis, padded with copies of the last."""
     devices = jax.local_devices()
-    extra = -len(jax.tree.leaves(arrays)[0]) % (multiple * len(devices))
-    arrays = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * extra]), arrays)
+    count = len(jax.tree.leaves(arrays)[0])
+    if extra := -count % (multiple * len(devices)):
+        arrays = jax.tree.map(lambda a: a[np.minimum(np.arange(count + extra), count - 1)], arrays)
     if len(devices) == 1:
         return work(arrays)
     mesh, split = jax.sharding.Mesh(devices, ("replicate",)), PartitionSpec("replicate")
@@ -100,7 +101,10 @@ def _sharded(work: Callable[[Any], Any], arrays: Any, multiple: int) -> Any:
 @compiled
 def _call_many(stage: Stage, config: Any, arrays: tuple, lanes: int) -> Any:
     def work(share: tuple) -> Any:
-        return jax.lax.map(lambda one: stage(config, *one), share, batch_size=lanes)
+        # The batch_size option of lax.map cannot handle empty arrays.
+        groups = jax.tree.map(lambda a: a.reshape(len(a) // lanes, lanes, *a.shape[1:]), share)
+        results = jax.lax.map(jax.vmap(lambda one: stage(config, *one)), groups)
+        return jax.tree.map(lambda a: a.reshape(len(a) * lanes, *a.shape[2:]), results)
 
     count = len(jax.tree.leaves(arrays)[0])
     return jax.tree.map(lambda a: a[:count], _sharded(work, arrays, lanes))

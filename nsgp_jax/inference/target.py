@@ -8,6 +8,7 @@ would give, evaluated at z. This is only a change of variables; the posterior st
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
@@ -78,15 +79,25 @@ def evaluate(
         white = axes @ (sd * (scale * sd * pull + params[name].ravel()))
         params[name], log_volume = white.reshape(params[name].shape), log_volume + jnp.log(sd).sum()
     eta = None
-    if transport.field is not None:
-        (curvature, pull), loading = transport.field, model.loading(params, problem.frame)
-        root = cholesky(whitened_precision(curvature, loading))
-        pull = (pull - jnp.log(params["sigma2"]) * curvature.sum(axis=1)) @ loading
-        shifted = solve_triangular(root, pull, lower=True) + params["latent"]
-        params["latent"] = solve_triangular(root, shifted, lower=True, trans=1)
-        eta, log_volume = loading @ params["latent"], log_volume - jnp.log(root.diagonal()).sum()
+    if (field := transport.field) is not None:
+        loading, level = model.loading(params, problem.frame), jnp.log(params["sigma2"])
+        params["latent"], log_shrink = jax.lax.cond(
+            jnp.any(field.curvature != 0),
+            lambda z: _carry(field, loading, level, z),
+            lambda z: (z, jnp.zeros_like(level)),
+            params["latent"],
+        )
+        eta, log_volume = loading @ params["latent"], log_volume + log_shrink
     value = log_likelihood(model, problem, params, eta) + space.log_prior(params) + log_volume
     return jnp.where(jnp.isnan(value), -jnp.inf, value), params
+
+
+def _carry(field: Quadratic, loading: Array, level: Array, z: Array) -> tuple[Array, Array]:
+    """Return the whitened field at z, and the log volume factor of that map."""
+    root = cholesky(whitened_precision(field.curvature, loading))
+    pull = (field.pull - level * field.curvature.sum(axis=1)) @ loading
+    shifted = solve_triangular(root, pull, lower=True) + z
+    return solve_triangular(root, shifted, lower=True, trans=1), -jnp.log(root.diagonal()).sum()
 
 
 def fit_transport(model: Model, problem: Problem, x: Array, hessian: Array) -> Transport:

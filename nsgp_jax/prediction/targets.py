@@ -81,9 +81,11 @@ def time_rows(fit: Fit, times: ArrayLike) -> Int[np.ndarray, " t"]:
     own, asked = fit.data.times, np.atleast_1d(times)
     if own is None:
         raise InputError("the fit is of one realisation, with no times; leave the times out")
-    if own.dtype.kind == "M" and asked.dtype.kind in "MUO":
-        with suppress(ValueError):
+    with suppress(ValueError):
+        if own.dtype.kind == "M" and asked.dtype.kind in "MUO":
             asked = asked.astype(own.dtype)
+        elif own.dtype.kind in "iuf" and asked.dtype.kind == "U":
+            asked = asked.astype(float)
     rows = {label: row for row, label in enumerate(own.tolist())}
     unknown = [label for label in asked.tolist() if label not in rows]
     if unknown or not asked.size:

@@ -1,12 +1,12 @@
 """Small fits for the figures. Only one is really fitted; the others hold known parameters."""
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import nsgp_jax as ns
-from nsgp_jax.model.problem import prepare
+
+from samples import stand_in
 
 FAULTY = "<b>$x^$ & co"
 
@@ -15,14 +15,6 @@ FAULTY = "<b>$x^$ & co"
 def _close_figures():
     yield
     plt.close("all")
-
-
-def stand_in(model, data, draws, /, method="ml", **diagnostics):
-    with jax.enable_x64(True):
-        frame = jax.device_get(jax.jit(lambda: prepare(model, data).frame)())
-    draws = {name: np.asarray(values, float) for name, values in draws.items()}
-    count = max(len(values) for values in draws.values())
-    return ns.Fit(model, data, method, "ok", draws, np.full(count, 1 / count), frame, diagnostics)
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,1 @@
+"""Speed against peers, and how the work scales. See docs/benchmarks.md."""

@@ -1,0 +1,64 @@
+"""Print the benchmark tables."""
+
+import argparse
+import platform
+import statistics
+import sys
+from importlib.metadata import version
+
+from experiments import tables
+from experiments.benchmarks import deformation, gp_ml, kriging, likelihood, scaling, shp_ml
+from experiments.benchmarks.harness import Comparison, Measurement, isolated
+
+COMPARISONS = {
+    "shp": shp_ml.COMPARISON,
+    "gp": gp_ml.COMPARISON,
+    "deformation": deformation.COMPARISON,
+    "kriging": kriging.COMPARISON,
+    "likelihood": likelihood.COMPARISON,
+}
+
+
+def compare(comparison: Comparison) -> bool:
+    """Print one table, and return whether every peer reached our answer."""
+    columns = "n", "Side", "Median (s)", "Ratio", "Compile (s)", "Peak (GB)", "Same answer"
+    tables.heading(comparison.title, *columns)
+
+    def show(size: int, side: str, found: Measurement, ours: Measurement, verdict: str) -> None:
+        seconds, ratio = (statistics.median(m.seconds) for m in (found, ours))
+        costs = f"{seconds:.3g}", f"{seconds / ratio:.3g}", f"{found.compiling:.1f}"
+        tables.row(size, side, *costs, f"{found.peak_gb:.2f}", verdict)
+
+    verdicts = []
+    for size in comparison.sizes:
+        ours = isolated(comparison.ours, size)
+        show(size, "nsgp_jax", ours, ours, "")
+        for name, peer in comparison.peers.items():
+            if theirs := isolated(peer, size):
+                same, evidence = comparison.agree(ours.answer, theirs.answer)
+                show(size, name, theirs, ours, f"{'yes' if same else 'NO'}: {evidence}")
+                verdicts.append(same)
+            else:
+                tables.row(size, name, "skipped: not installed", "", "", "", "")
+    return all(verdicts)
+
+
+def main() -> None:
+    """Run the named parts, or all. Exit with 1 if two sides disagree."""
+    names = [*COMPARISONS, *scaling.PARTS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(names)}")
+    chosen = parser.parse_args().parts or names
+    if unknown := set(chosen) - set(names):
+        parser.error(f"unknown part {unknown.pop()}; choose among {', '.join(names)}")
+    print(f"{platform.machine()}, Python {platform.python_version()}, jax {version('jax')}")
+    agreed = [compare(COMPARISONS[name]) for name in chosen if name in COMPARISONS]
+    if parts := [scaling.PARTS[name] for name in chosen if name in scaling.PARTS]:
+        tables.heading("Scaling", "What", "Measured", "Ratio")
+    for part in parts:
+        part()
+    sys.exit(not all(agreed))
+
+
+if __name__ == "__main__":
+    main()

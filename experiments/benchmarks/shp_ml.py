@@ -1,0 +1,67 @@
+"""SHP by Laplace maximum likelihood, against TMB."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+import nsgp_jax as ns
+from experiments.benchmarks.harness import Comparison, Measurement, double_precision_jax, repeat
+
+COUNT = 100
+
+
+def simulate(n: int, count: int = COUNT) -> tuple[np.ndarray, np.ndarray]:
+    """Simulate Huang's first cell: on a line for n = 30, and otherwise at random sites."""
+    rng = np.random.default_rng(0)
+    coords = np.linspace(0, 2, n)[:, None] if n == 30 else rng.uniform(0, 8, (n, 2))
+    alpha, z = (
+        rng.standard_normal((count, n))
+        @ np.linalg.cholesky(np.exp(-phi * cdist(coords, coords) ** 2) + 1e-8 * np.eye(n)).T
+        for phi in ((40, 80) if n == 30 else (0.15, 0.3))
+    )
+    return coords, np.sqrt(0.2) * np.exp(alpha) * z
+
+
+def ours(n: int) -> Measurement:
+    """Time each data set's fit."""
+    double_precision_jax()
+    model, (coords, values) = ns.shp(correlation="gaussian", nugget="none"), simulate(n)
+
+    def fit(index: int) -> float:
+        found = ns.fit_batch(model, coords, values[index : index + 1])
+        return found.log_likelihood.item() if found.labels() == ["ok"] else np.nan
+
+    return repeat(fit, COUNT)
+
+
+def tmb(n: int) -> Measurement:
+    """Time each fit in R, with the same penalty on phi_alpha, bounds and tolerance."""
+    probe = ["Rscript", "-e", "library(TMB)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        raise ImportError("R with TMB is not installed")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, table in zip(("coords", "values"), simulate(n), strict=True):
+            np.savetxt(Path(scratch) / name, table)
+        for source in ("shp.R", "shp.cpp"):
+            shutil.copy(Path(__file__).with_name(source), scratch)
+        subprocess.run(["Rscript", "shp.R"], cwd=scratch, check=True, stdout=subprocess.DEVNULL)
+        seconds, heights, compiling = np.genfromtxt(Path(scratch) / "results").T
+    return Measurement(seconds.tolist(), compiling[0], heights)
+
+
+def agree(mine: list[float], theirs: list[float]) -> tuple[bool, str]:
+    """The likelihood can have several maxima, so count the data sets that end at the same one."""
+    gaps = np.subtract(mine, theirs)
+    same, higher, lower = np.sum(np.abs(gaps) <= 0.05), np.sum(gaps > 0.05), np.sum(gaps < -0.05)
+    failures = f"failed: ours {np.isnan(mine).sum()}, theirs {np.isnan(theirs).sum()}"
+    evidence = f"{same} within 0.05 nat; ours higher in {higher}, lower in {lower}; {failures}"
+    return bool(np.nanmedian(np.abs(gaps)) < 0.05), evidence
+
+
+COMPARISON = Comparison(
+    "SHP maximum likelihood: one of 100 data sets", (30, 50, 80), ours, {"TMB": tmb}, agree
+)

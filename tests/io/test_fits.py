@@ -1,0 +1,145 @@
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import nsgp_jax as ns
+from nsgp_jax.model.correlations import CORRELATIONS
+from nsgp_jax.model.frame import Frame
+
+import samples
+
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "fit-format-1.nc"
+
+correlations = st.sampled_from(
+    [*CORRELATIONS, ns.Matern(nu=0.8), ns.Weighted(origin=(0, 1), reach=3)]
+)
+models = st.builds(
+    ns.Model,
+    mean=st.sampled_from(["zero", "quadratic", "site", ns.Mean(covariates=["h"], harmonics=2)]),
+    warp=st.sampled_from(
+        [
+            "identity",
+            "affine",
+            "spline",
+            ns.ThinPlate(rank=3, dimension=3),
+            ns.NormalCdf(domain=(0, 8)),
+        ]
+    ),
+    correlation=correlations,
+    variance=st.just("constant")
+    | st.builds(
+        ns.VarianceField,
+        correlation=correlations,
+        rank=st.sampled_from([None, 3]),
+        site_effects=st.booleans(),
+    ),
+    nugget=st.sampled_from(["none", "relative", ns.Nugget(site_effects=True)]),
+    autocorrelation=st.booleans(),
+    transform=st.sampled_from(["none", "log", "log1p", "sqrt"]),
+    priors=st.sampled_from([None, "damian", {"phi_z": dist.Gamma(2.0, 0.5)}]),
+    fixed=st.sampled_from([None, {"sigma2": 0.1, "beta": [1.0, 2.0]}]),
+)
+labels = st.lists(
+    st.text(max_size=6).filter(lambda s: "\0" not in s), min_size=3, max_size=3, unique=True
+)
+
+
+@st.composite
+def data_sets(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 99)))
+    covariates = {name: rng.random(3) for name in draw(labels)[: draw(st.integers(0, 2))]}
+    sites = ns.Sites(
+        rng.random((3, draw(st.integers(1, 3)))), names=draw(labels), covariates=covariates
+    )
+    values = np.where(rng.random((3, 3)) < 0.2, np.nan, rng.normal(size=(3, 3)))
+    times = [None, [0.5, 1, 4], draw(labels), np.datetime64("1944-11-01T06:30") + np.arange(3)]
+    options = [ns.Data(sites, values[0]), ns.Data.from_covariance(sites, np.eye(3), 732)]
+    return draw(st.sampled_from(options + [ns.Data(sites, values, times=t) for t in times]))
+
+
+@settings(max_examples=60)
+@given(
+    models, data_sets(), st.sampled_from(["wls", "ml", "bayes", "metropolis"]), st.floats(), labels
+)
+def test_any_fit_survives_saving(tmp_path_factory, model, data, method, figure, notes):
+    rng, count = np.random.default_rng(0), 1 if method in ("ml", "wls") else 4
+    draws = {
+        "sigma2": rng.random(count),
+        "bend": rng.random((count, 3, 2)),
+        "beta": np.zeros((1, 0)),
+    }
+    summaries = rng.random(2), *(np.array(x) for x in rng.random(3))
+    frame = Frame(data.coords, np.zeros((3, 0)), *summaries, {"times": np.arange(3.0)})
+    fit = ns.Fit(
+        *(model, data, method, "ok", draws, np.full(count, 1 / count), frame),
+        diagnostics={"figure": figure, "folds": False, "at_bound": notes},
+        standard_errors={"sigma2": np.array(0.1)} if method == "ml" else {},
+        bootstrap=draws if method == "wls" else {},
+        notes=tuple(notes),
+    )
+    samples.assert_survives_saving(fit, tmp_path_factory.mktemp("fit"))
+
+
+def test_a_fit_of_format_1_opens_and_predicts_as_it_did(tmp_path):
+    """The fixture is what the first release wrote. Never make it again."""
+    fit, then = ns.load(FORMAT_1), json.loads(FORMAT_1.with_suffix(".json").read_text())
+    prediction = ns.predict(fit, then["points"], times=then["time"])
+    assert [member.model.describe() for _, member in fit.members] == then["models"]
+    np.testing.assert_allclose(prediction.mean[0], then["mean"], rtol=1e-6)
+    np.testing.assert_allclose(prediction.variance[0], then["variance"], rtol=1e-6)
+    samples.assert_survives_saving(fit, tmp_path)
+
+
+@pytest.mark.parametrize("share", [0.001, 0.3, 0.99])
+def test_a_truncated_file_is_named_as_such(tmp_path, share):
+    whole = FORMAT_1.read_bytes()
+    (tmp_path / "cut.nc").write_bytes(whole[: int(share * len(whole))])
+    with pytest.raises(ns.InputError, match="truncated or damaged"):
+        ns.load(tmp_path / "cut.nc")
+
+
+def test_foreign_altered_and_newer_files_are_refused(tmp_path):
+    (tmp_path / "text.nc").write_text("x,value\n")
+    xr.Dataset({"a": ("x", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with h5py.File(shutil.copy(FORMAT_1, tmp_path / "newer.nc"), "r+") as file:
+        file.attrs["format_version"] = 99
+    with h5py.File(shutil.copy(FORMAT_1, tmp_path / "altered.nc"), "r+") as file:
+        file["data/values"][0, 0] = 0
+    for name, message in {
+        "text": "not a saved fit",
+        "other": "NetCDF but not a saved fit",
+        "newer": "format 99.*upgrade",
+        "altered": "checksum",
+        "absent": "no fit file",
+    }.items():
+        with pytest.raises(ns.InputError, match=message):
+            ns.load(tmp_path / f"{name}.nc")
+
+
+def test_a_failed_save_keeps_the_earlier_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "full")
+
+    (tmp_path / "fit.nc").write_text("earlier")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space left"):
+        ns.save(ns.load(FORMAT_1), tmp_path / "fit.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_part_of_the_users_own_must_be_given_back(tmp_path):
+    model = ns.gp(variance=ns.KnownVariance(lambda points: 1 + points[:, 0]))
+    draws = {"sigma2": [1], "phi_z": [1], "nugget": [1]}
+    ns.save(samples.stand_in(model, samples.surface(), draws), tmp_path / "fit.nc")
+    with pytest.raises(ns.InputError, match=r"KnownVariance.*model=your_model"):
+        ns.load(tmp_path / "fit.nc")
+    found = ns.variance_field(ns.load(tmp_path / "fit.nc", model=model), [[2.0, 0.0]])
+    assert found.mean == pytest.approx(3)

@@ -1,0 +1,105 @@
+"""The bundled studies, on both batching paths."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import nsgp_jax as ns
+from nsgp_jax.studies import tasks
+from nsgp_jax.studies.config import bundled_configs, read_config
+
+SMALL = """
+replicates = 6
+generator = { kind = "shp", sigma2 = 0.2, tau2 = 4, phi_alpha = 40, phi_z = 80 }
+design = { kind = "regular", points = 200, extent = 2.0 }
+grid = { n = [30] }
+methods = { gp = { model = "gp" }, pbp = { model = "shp" } }
+"""
+
+
+def first_cell(path):
+    config = read_config(path)
+    return tasks.get(config.task), config.cells[0]
+
+
+def lowered_for_cuda(task, cell):
+    with jax.enable_x64(True):
+        runner, stack = task.stacked(cell, range(16))
+        program = jax.jit(lambda stack: task.analyse(runner, cell, stack))
+        return jax.export.export(program, platforms=["cuda"])(stack).platforms
+
+
+@pytest.fixture
+def small(tmp_path):
+    (tmp_path / "small.toml").write_text(SMALL)
+    return tmp_path / "small.toml"
+
+
+@pytest.mark.parametrize("name", bundled_configs())
+def test_a_replicate_of_each_study_depends_on_its_seed_and_index_only(name, x64):
+    config = read_config(bundled_configs()[name])
+    task, cell = tasks.get(config.task), config.cells[0]
+    for each in config.cells:
+        task.check(each)
+    third, second, again = (jax.tree.leaves(task.simulate(cell, i)) for i in (3, 2, 3))
+    np.testing.assert_equal(third, again)
+    assert not np.array_equal(third[2], second[2])
+
+
+def test_the_vmap_path_lowers_for_cuda(small):
+    assert lowered_for_cuda(*first_cell(small)) == ("cuda",)
+
+
+def test_map_and_vmap_give_the_same_errors(small):
+    task, cell = first_cell(small)
+    alone, together = (pd.DataFrame(task.run(cell, range(6), batch)) for batch in ("map", "vmap"))
+    assert {*alone.status, *together.status} == {"ok"}
+    np.testing.assert_allclose(together.phi_z_hat, alone.phi_z_hat, rtol=0.01)
+    np.testing.assert_allclose(together.mspe, alone.mspe, rtol=0.05)
+
+
+def test_an_unknown_key_is_named_with_a_remedy(small):
+    small.write_text(SMALL.replace("phi_z", "phiz"))
+    with pytest.raises(ns.InputError, match=r"phiz.*phi_z"):
+        ns.run_study(small, out=small.parent / "out")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", bundled_configs())
+def test_every_study_lowers_for_cuda(name):
+    config = read_config(bundled_configs()[name])
+    fullest = max(config.cells, key=lambda cell: len(cell.methods))
+    assert lowered_for_cuda(tasks.get(config.task), fullest) == ("cuda",)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize(
+    ("name", "metric", "tolerance"),
+    [
+        ("sim-gp", "mspe", 0.05),
+        ("sim-screen", "p_value", 1e-9),
+        ("sim-lambda", "dispersion_rmse", 0.01),
+        ("sim-variance", "covariance_rmse", 0.1),
+    ],
+)
+def test_several_devices_agree_with_the_cpu_path(name, metric, tolerance):
+    program = f"""
+import json, jax
+from nsgp_jax.studies import config, tasks
+assert jax.local_device_count() == 3
+study = config.read_config(config.bundled_configs()[{name!r}])
+print(json.dumps(tasks.get(study.task).run(study.cells[0], range(5), "vmap")))
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment)
+    task, cell = first_cell(bundled_configs()[name])
+    shared, alone = pd.DataFrame(json.loads(printed)), pd.DataFrame(task.run(cell, range(5), "map"))
+    print(f"{name}: relative difference {(shared[metric] / alone[metric] - 1).abs().max():.2g}")
+    np.testing.assert_allclose(shared[metric], alone[metric], rtol=tolerance)
