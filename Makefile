@@ -6,10 +6,11 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 STUDIES := $(basename $(notdir $(wildcard configs/*.toml)))
 
-.PHONY: help install test test-slow lint lock $(STUDIES)
+.PHONY: help install test test-slow lint lock bench applications colorado $(STUDIES)
 
 help:
 	@echo "make install | test | test-slow | lint | lock"
+	@echo "make bench [ARGS=PART] | applications DATA=FOLDER | colorado"
 	@echo "make STUDY [ARGS='--replicates 20'], where STUDY is one of: $(STUDIES)"
 
 $(READY): pyproject.toml requirements.lock
@@ -22,6 +23,18 @@ install: $(READY)
 
 $(STUDIES): $(READY)
 	$(BIN)/nsgp study $@ --out $(OUT)/$@ $(ARGS)
+
+# A peer that cannot be installed is reported as skipped.
+bench: $(READY)
+	-$(BIN)/python -m pip install --quiet --requirement experiments/benchmarks/peers.txt
+	$(BIN)/python -m experiments.benchmarks $(ARGS)
+
+applications: $(READY)
+	$(if $(DATA),,$(error give the folder of data sets: make applications DATA=FOLDER))
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m experiments.applications "$(DATA)" $(ARGS)
+
+colorado: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m experiments.colorado $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
