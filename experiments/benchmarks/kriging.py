@@ -1,6 +1,8 @@
 """Ordinary kriging of the mean and variance on a 500 x 500 grid, against PyKrige and GSTools."""
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
+from scipy.spatial.distance import cdist
 
 import nsgp_jax as ns
 from experiments.benchmarks.harness import Comparison, Measurement, double_precision_jax, repeat
@@ -59,6 +61,24 @@ def gstools(n: int) -> Measurement:
     return repeat(krige, 1)
 
 
+def blas(n: int) -> Measurement:
+    """Call BLAS by hand, to show what the arithmetic alone costs: n^2 operations a point."""
+    (coords, values), grid = simulate(n), np.stack(np.meshgrid(AXIS, AXIS), -1).reshape(-1, 2)
+
+    def krige(_: int) -> list[np.ndarray]:
+        covariance = np.exp(-cdist(coords, coords) / LENGTH) + NUGGET * np.eye(n)
+        whiten = np.asfortranarray(np.linalg.inv(np.linalg.cholesky(covariance)))
+        ones, y, parts = whiten.sum(axis=1), whiten @ values, []
+        for points in np.split(grid, 500):
+            white = dtrmm(1, whiten, np.exp(cdist(points, coords) / -LENGTH).T, 0, 1, overwrite_b=1)
+            share = (1 - ones @ white) / (ones @ ones)
+            explained = np.einsum("ij,ij->j", white, white) - share**2 * (ones @ ones)
+            parts.append([y @ white + share * (ones @ y), 1 + NUGGET - explained])
+        return list(np.hstack(parts)[:, _CHECKED])
+
+    return repeat(krige, 3)
+
+
 def agree(mine: list, theirs: list) -> tuple[bool, str]:
     """Compare the means and variances at a spread of grid points."""
     gap = np.abs(np.subtract(mine[0], theirs[0])).max()
@@ -66,5 +86,9 @@ def agree(mine: list, theirs: list) -> tuple[bool, str]:
 
 
 COMPARISON = Comparison(
-    "Kriging to a 500 x 500 grid", (500,), ours, {"PyKrige": pykrige, "GSTools": gstools}, agree
+    "Kriging to a 500 x 500 grid",
+    (500,),
+    ours,
+    {"PyKrige": pykrige, "GSTools": gstools, "BLAS by hand": blas},
+    agree,
 )

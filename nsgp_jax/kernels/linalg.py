@@ -4,6 +4,8 @@ Differentiating through a Cholesky factorisation costs several triangular solves
 here need one inverse instead.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -50,11 +52,16 @@ def _lower_gram(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.block([[top, cross], [cross.T, _lower_gram(bottom)]])
 
 
-def whitened_norms(inverse: Float[Array, "n n"], b: Float[Array, "n m"]) -> Float[Array, " m"]:
-    """Return the squared norm of each column of W b, for lower triangular W."""
-    blocks = [(i, i + _BLOCK) for i in range(0, len(b), _BLOCK)]
-    norms = [jnp.sum((inverse[i:j, :j] @ b[:j]) ** 2, axis=0) for i, j in blocks]
-    return sum(norms[1:], norms[0])
+def whitened_norms(inverse: Float[Array, "n n"]) -> Callable[[Array], Float[Array, " m"]]:
+    """Return the function that gives the squared norm of each column of W b, for lower
+    triangular W. It skips most of the zeros."""
+    blocks = [inverse[i : i + _BLOCK, : i + _BLOCK] for i in range(0, len(inverse), _BLOCK)]
+
+    def norms(b: Float[Array, "n m"]) -> Float[Array, " m"]:
+        parts = [jnp.sum((block @ b[: block.shape[1]]) ** 2, axis=0) for block in blocks]
+        return sum(parts[1:], parts[0])
+
+    return norms
 
 
 @jax.custom_jvp

@@ -244,7 +244,7 @@ def _covariance(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
     flat = np.flatnonzero(np.diag(matrix) <= 0)
     if flat.size:
         raise InputError(
-            f"the variance is not positive at site {listing(names[i] for i in flat)}; remove it"
+            f"the variance is not positive at site {listing(names[int(i)] for i in flat)}; remove it"
         )
     sd = np.sqrt(np.diag(matrix))
     correlation = matrix / np.outer(sd, sd)

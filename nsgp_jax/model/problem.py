@@ -77,10 +77,11 @@ def build_problem(
     count, n = values.shape
     covariates = jnp.zeros((n, 0)) if covariates is None else covariates
     times = jnp.arange(count) * 1.0 if times is None else times
+    seen = ~jnp.isnan(values) | (pattern is None)  # a NaN that is no known gap must spread
     pattern = pattern or find_pattern(np.zeros((count, n), bool), model.autocorrelation, None)
     frame = site_frame(coords, covariates)._replace(constants={"times": times})
 
-    seen, site_means = ~jnp.isnan(values), model.mean.kind == "site"
+    site_means = model.mean.kind == "site"
     tables = jnp.concatenate([values[None], design_tables(model, frame, coords, covariates)])
     tables, counts = jnp.where(seen, tables, 0), jnp.sum(seen, axis=0) * 1.0
     if site_means:

@@ -19,6 +19,8 @@ from nsgp_jax.model.model import AtSites, Model
 from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import design_tables
 
+_TILE = 128
+
 
 class Series(NamedTuple):
     """The transformed values less any site levels, with NaN in the gaps, and the gaps' index.
@@ -123,6 +125,19 @@ def _gap_variance(series: Series, filled: gaps.Filled, weights: Float[Array, "n 
     return jnp.sum(at_gaps * (filled.covariance[series.rows] @ at_gaps), axis=1)
 
 
+def _in_tiles(work: Callable[[Array], Any], points: Float[Array, "m k"], sites: int) -> Any:
+    """Return work(points), whose arrays end in an axis of points. On a CPU, a few points at a
+    time keep their correlations with many sites in the cache."""
+    count, width = points.shape
+    if sites <= _TILE or count <= 8 * _TILE or jax.default_backend() != "cpu":
+        return work(points)
+    tiles = jnp.pad(points, ((0, -count % _TILE), (0, 0)), mode="edge").reshape(-1, _TILE, width)
+    return jax.tree.map(
+        lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1)[..., :count],
+        jax.lax.map(work, tiles),
+    )
+
+
 def conditional_law(
     model: Model, frame: Frame, series: Series, targets: Targets, params: Params
 ) -> Law:
@@ -132,23 +147,26 @@ def conditional_law(
     """
     sites, images = model.at_sites(params, frame), model.warp(params, frame, targets.points)
     local = local_law(model, frame, params, sites, targets, images)
-    cross, whiten = model.rho(params, sites.images, images), invert_lower(cholesky(sites.core))
-    z_variance = (model.rho_diagonal(params, images) - whitened_norms(whiten, cross))[None]
-
+    whiten = invert_lower(cholesky(sites.core))
     tables = (series.values - trend_at(model, frame, params, frame.coords, frame.covariates))[None]
     uncertain = params.get("beta_covariance", jnp.zeros(0)).size > 0
     if uncertain:
         tables = jnp.vstack([tables, design_tables(model, frame, frame.coords, frame.covariates)])
-    tables = tables / sites.sd
+    tables, norms = tables / sites.sd, whitened_norms(whiten)
     if series.missing.size:
         precision = whiten.T @ whiten
         filled = fill(series, params, precision, tables)
-        tables, z_variance = (
-            filled.tables,
-            z_variance + _gap_variance(series, filled, precision @ cross),
-        )
-    kriged = tables[:, series.rows] @ whiten.T @ whiten @ cross
+        tables = filled.tables
+    solved = tables[:, series.rows] @ whiten.T @ whiten
 
+    def krige(images: Array) -> tuple[Array, Array]:
+        cross = model.rho(params, sites.images, images)
+        variance = (model.rho_diagonal(params, images) - norms(cross))[None]
+        if series.missing.size:
+            variance += _gap_variance(series, filled, precision @ cross)
+        return solved @ cross, variance
+
+    kriged, z_variance = _in_tiles(krige, images, len(whiten))
     trend_variance = jnp.zeros((1, len(images)))
     if uncertain:
         design = design_tables(model, frame, targets.points, targets.covariates)
@@ -178,7 +196,7 @@ def linear_law(model: Model, frame: Frame, series: Series, targets: Targets, par
     residuals = series.values - trend_at(model, frame, params, frame.coords, frame.covariates)
     filled = fill(series, params, precision, residuals[None] / jnp.sqrt(variance))
     z_variance = (
-        1 - whitened_norms(whiten, cross) + _gap_variance(series, filled, precision @ cross)
+        1 - whitened_norms(whiten)(cross) + _gap_variance(series, filled, precision @ cross)
     )
     zeros = jnp.zeros(len(images))
     local = Local(jnp.log(variance) + zeros, zeros, model.nugget.level(params) + zeros, zeros)

@@ -138,7 +138,8 @@ class Prediction:
         ]
         n, gaps = len(fit.data.sites), self._members[0].series.missing[rows].size
         a_point = self._shape[0] * sum(m.draws * m.each for m in self._members) + gaps
-        self._chunk = max(1, min(len(sites), _CHUNK_VALUES // a_point, max(2**21 // n, 3 * n)))
+        most = max(1, min(_CHUNK_VALUES // a_point, max(2**23 // n, 3 * n)))
+        self._chunk = math.ceil(len(sites) / math.ceil(len(sites) / most))
         self._kept: list[list[tuple]] = []
 
     @property
