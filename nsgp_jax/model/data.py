@@ -243,9 +243,8 @@ def _covariance(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
         )
     flat = np.flatnonzero(np.diag(matrix) <= 0)
     if flat.size:
-        raise InputError(
-            f"the variance is not positive at site {listing(names[int(i)] for i in flat)}; remove it"
-        )
+        sites = listing(names[int(i)] for i in flat)
+        raise InputError(f"the variance is not positive at site {sites}; remove it")
     sd = np.sqrt(np.diag(matrix))
     correlation = matrix / np.outer(sd, sd)
     skew = np.abs(correlation - correlation.T)
