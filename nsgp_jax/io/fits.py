@@ -228,7 +228,7 @@ def to_arviz(fit: Fit) -> Any:
     try:
         from arviz_base import from_dict
     except ImportError:
-        raise InputError("exporting needs arviz-base; install nsgp-jax[arviz]") from None
+        raise InputError("exporting needs arviz-base; pip install arviz-base") from None
     chains, draws = sampled[0].diagnostics["chains"], sampled[0].draws
     return from_dict(
         {

@@ -92,6 +92,19 @@ def test_an_estimated_mean_gives_universal_kriging_in_chunks_of_any_size(monkeyp
     np.testing.assert_allclose(prediction.variance, np.tile(np.diag(covariance), 3), atol=1e-5)
 
 
+def test_many_sites_and_points_are_kriged_in_tiles_through_gaps():
+    rng = np.random.default_rng(0)
+    coords, points, values = rng.random((140, 2)), rng.random((1100, 2)), rng.normal(size=(2, 140))
+    values[1, :3] = np.nan
+    draws = {"sigma2": [1], "phi_z": [3], "nugget": [0.2]}
+    fit = samples.stand_in(ns.gp(mean="zero"), ns.Data(coords, values), draws)
+    prediction, every = ns.predict(fit, points), np.vstack([coords[3:], points])
+    joint = oracles.exponential(every, every, 3) + 0.2 * np.eye(len(every))
+    mean, covariance = oracles.condition(joint, np.append(values[1, 3:], np.full(1100, np.nan)))
+    np.testing.assert_allclose(prediction.mean[1], mean, atol=1e-6)
+    np.testing.assert_allclose(prediction.variance[1], np.diag(covariance), atol=1e-6)
+
+
 def test_a_log_transform_gives_a_log_normal_in_the_datas_units():
     draws = {"sigma2": [0.5], "phi_z": [1]}
     model = ns.gp(mean="zero", nugget="none", transform="log")

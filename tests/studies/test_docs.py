@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-from nsgp_jax.studies import run_study
+from nsgp_jax import run_study
 from nsgp_jax.studies.config import parse_config
 
 PAGE = (Path(__file__).parents[2] / "docs" / "studies.md").read_text()
