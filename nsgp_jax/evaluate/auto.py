@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.errors import InputError, TooSlowError, check_choice
 from nsgp_jax.evaluate.leave_one_out import left_out_log_densities
 from nsgp_jax.inference.fitting import METHODS, fit_model
 from nsgp_jax.inference.result import Fit
@@ -83,7 +83,7 @@ class _Contest:
 
     def enter(self, model: Model, method: str = "ml") -> Fit:
         logger.info("fitting %s", model.describe())
-        options: dict[str, Any] = {"checkpoint": self.checkpoint}
+        options: dict[str, Any] = {"checkpoint": self.checkpoint, "impatient": True}
         if method == "ml":
             small = len(self.data.sites) <= MOST_SAMPLED
             options = {"standard_errors": small, "refine": small}
@@ -112,17 +112,24 @@ class _Contest:
     def nonstationary(self, base: Model) -> None:
         """Enter the richest model that the size of the data supports."""
         n = len(self.data.sites)
-        if n > MOST_SAMPLED:
-            self.reasons.append(
-                f"With {n} sites, the variance field is fitted by Laplace's method."
-            )
-        elif self.enter(self._with_field(base, sampled=True), "bayes").status == "ok":
-            return
-        self.enter(self._with_field(base, sampled=False))
+        why = f"There are {n} sites"
+        if n <= MOST_SAMPLED:
+            try:
+                if self.enter(self._with_field(base, sampled=True), "bayes").status == "ok":
+                    return
+                why = "The chains cannot be trusted"
+            except TooSlowError:
+                why = "The chains would take too long"
+        self.reasons.append(f"{why}, so the variance field is fitted by Laplace's method.")
+        rank, smoother = _LOW_RANK if n > MOST_FULL_RANK else None, min(n // 5, _LOW_RANK // 2)
+        found = self.enter(self._with_field(base, sampled=False, rank=rank))
+        # Where values tie, as counts of zero do, a rough field can shrink the variance without end.
+        if smoother >= 5 and (n <= MOST_SAMPLED or found.status != "ok"):
+            self.enter(self._with_field(base, sampled=False, rank=smoother))
 
-    def _with_field(self, base: Model, *, sampled: bool) -> Model:
+    def _with_field(self, base: Model, *, sampled: bool, rank: int | None = None) -> Model:
         (n, d), times = self.data.coords.shape, self.data.sample_size
-        replicated, rank = times >= 5, _LOW_RANK if n > MOST_FULL_RANK else None
+        replicated = times >= 5
         kind = self.auto.nugget or ("additive" if replicated and sampled else "relative")
         distinct = not repeated_sites(self.data.sites) and spans_space(self.data.sites)
         bends = sampled and times >= 10 and n >= 4 * (d + 1) and distinct

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from nsgp_jax.compiling import compiled
-from nsgp_jax.errors import InputError
+from nsgp_jax.errors import InputError, TooSlowError
 from nsgp_jax.inference import convergence
 from nsgp_jax.inference.checkpoint import Checkpoint
 from nsgp_jax.inference.evidence import bridge_sampling
@@ -27,8 +27,9 @@ from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import Problem
 from nsgp_jax.runtime import available_cores
 
-_PATIENCE = 1.3e11
-"""Chains are not lengthened unasked once evaluations times the cube of the sites pass this."""
+_PATIENCE = 1e12
+"""The most work to do unasked, in the units of `Chains.price`: about four minutes on two cores.
+It is counted, not timed, so that a seed always gives the same fit."""
 
 logger = logging.getLogger(__name__)
 
@@ -83,11 +84,29 @@ class Chains:
         fresh = Run(0, shared, own, np.zeros((count, 0, size)), np.zeros((count, 0), bool), 0)
         self.run: Run = self.checkpoint.restore(fresh)
 
-    def extend(self, draws: int) -> None:
-        """Run until each chain has this many draws."""
+    @property
+    def price(self) -> float:
+        """Roughly the arithmetic in one evaluation of the density."""
+        sampler, _, (frame, seen) = self.fixed
+        n, width = len(frame.coords), seen.missing.shape[1]
+        factorisations = 1 + 2 * bool(getattr(sampler, "transported", 0)) + 2 * (width > 0)
+        in_gaps = (
+            seen.missing.size * width**2 + (seen.serial[1].shape[1] if seen.serial else 0) ** 3
+        )
+        return float(n**2 * (factorisations * n + 100 + seen.gappy.shape[1]) + in_gaps)
+
+    def extend(self, draws: int, *, impatient: bool = False) -> None:
+        """Run until each chain has this many draws; if impatient, only while that looks cheap."""
         goal, told = self.warm + math.ceil(draws / SEGMENT), time.monotonic()
         while self.run.segments < goal:
-            self.run = self._segment(self.run)
+            before, self.run = self.run.evaluations, self._segment(self.run)
+            # Trajectories shorten as the metric is learnt.
+            pace = (self.run.evaluations - before) / (
+                2.5 if self.run.segments < self.warm - 1 else 1
+            )
+            total = self.run.evaluations + pace * (goal - self.run.segments)
+            if impatient and self.run.segments <= self.warm and total * self.price > _PATIENCE:
+                raise TooSlowError("the chains would take more than a few minutes")
             self.checkpoint.save(self.run)
             if time.monotonic() - told > 10:
                 phase = "warming up" if self.run.segments < self.warm else "sampling"
@@ -161,6 +180,7 @@ def _sample(
     warmup: int,
     draws: int | None,
     checkpoint: str | os.PathLike[str] | None,
+    impatient: bool = False,
 ) -> Outcome:
     for name, value, least in (("chains", chains, 1), ("warmup", warmup, 1), ("draws", draws, 8)):
         if value is not None and value < least:
@@ -169,12 +189,12 @@ def _sample(
         raise InputError("every parameter is fixed, so there is nothing to sample; use method ml")
     running = Chains(sampler, model, problem, key, chains, warmup, checkpoint)
     for goal in [draws] if draws else [math.ceil(1000 / chains) * k for k in (1, 2, 4)]:
-        running.extend(goal)
+        running.extend(goal, impatient=impatient)
         kept = slice(SEGMENT * math.ceil(goal / SEGMENT))
         x, divergent = running.run.x[:, kept], running.run.divergent[:, kept]
         heights, params, watched = running.evaluate(x)
         verdict = jax.device_get(convergence.judge(watched, divergent))
-        dear = running.run.evaluations * len(problem.frame.coords) ** 3.0 > _PATIENCE
+        dear = 1.5 * running.run.evaluations * running.price > _PATIENCE
         if verdict.status != Status.UNCONVERGED or dear:
             break
     running.checkpoint.save(running.run, force=True)
@@ -211,14 +231,16 @@ def fit_bayes(
     warmup: int = 200,
     draws: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    impatient: bool = False,
 ) -> Outcome:
     """Sample the posterior by NUTS.
 
     Without `draws`, 1,000 are shared among the chains, and that is doubled up to twice while the
-    chains have not converged and are cheap to run.
+    chains have not converged and are cheap to run. The default model sets `impatient`, to hear
+    during the warm-up if the run will be long.
     """
     sampler = _cheapest_coordinates(model, problem, key, chains)
-    return _sample(sampler, model, problem, key, chains, warmup, draws, checkpoint)
+    return _sample(sampler, model, problem, key, chains, warmup, draws, checkpoint, impatient)
 
 
 def fit_metropolis(

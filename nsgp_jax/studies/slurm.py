@@ -33,7 +33,7 @@ logger = logging.getLogger(__name__)
 def check_available() -> None:
     """Refuse to start without submitit or without SLURM's commands."""
     if importlib.util.find_spec("submitit") is None:
-        raise InputError("the slurm executor needs submitit: pip install 'nsgp-jax[slurm]'")
+        raise InputError("the slurm executor needs submitit: pip install submitit")
     for command in ("sbatch", "srun", "squeue", "scancel"):
         if shutil.which(command) is None:
             raise InputError(
