@@ -95,3 +95,13 @@ def test_the_screen_treats_a_covariance_as_it_treats_the_values():
     for found in (ns.screen(data, simulations=99), ns.screen(summary, simulations=99)):
         np.testing.assert_allclose(found.ratios, variances / variances.mean())
         assert found.p_value == 0.01
+
+
+def test_the_default_gives_up_slow_chains_for_laplaces_method(monkeypatch):
+    monkeypatch.setattr("nsgp_jax.inference.bayes._PATIENCE", 0)
+    data = samples.surface(spread=4.0)
+    fit = ns.fit(ns.Auto(correlation="exponential"), data)
+    assert any("The chains would take too long" in note for note in fit.notes)
+    assert {member.method for _, member in fit.members} == {"ml"}
+    west, east = ns.predict(fit, [[0.1, 0.5], [0.9, 0.5]]).variance.ravel()
+    assert east > 3 * west
