@@ -79,8 +79,8 @@ def test_the_tutorial():
 def test_the_jax_guide():
     names = run("docs/jax.md")
     likelihood, d, y = names["log_likelihood"], np.asarray(names["d"]), np.asarray(names["y"])
-    above, below = jax.jit(jax.vmap(likelihood))(np.array([1.001, 0.999]))
-    assert names["slopes"][1] == pytest.approx((above - below) / 0.002, abs=1e-3)
+    above, below = jax.jit(jax.vmap(likelihood))(np.array([1.001, 0.999])).tolist()
+    assert float(names["slopes"][1]) == pytest.approx((above - below) / 0.002, abs=1e-3)
 
     def density(phi):
         prior = stats.lognorm(1, scale=np.e).logpdf(phi)
@@ -89,8 +89,10 @@ def test_the_jax_guide():
     logs = np.linspace(-2, 5, 300)
     weights = np.exp([density(np.exp(log)) + log for log in logs])
     for draws in (names["phi"], names["draws"]["phi_z"]):
-        assert np.log(draws).mean() == pytest.approx(weights @ logs / weights.sum(), abs=0.06)
-    assert names["height"] == pytest.approx(density(2.0), abs=1e-4)
+        assert float(np.log(draws).mean()) == pytest.approx(
+            weights @ logs / weights.sum(), abs=0.06
+        )
+    assert float(names["height"]) == pytest.approx(density(2.0), abs=1e-4)
     assert set(names["batch"].labels()) == {"ok"}
     assert names["fit"].params["curve"] == pytest.approx(0.3 * names["x"].std(), abs=0.03)
 

@@ -48,7 +48,9 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
             sample = list(_split(start, name, separator, strict=False))
         except InputError:
             return ()
-        return _find_header(sample, expected)[1] if sample else ()
+        found = _find_header(sample, expected)[1] if sample else ()
+        # Spaces also split titles and dates, so they lose to any other convincing separator.
+        return (separator != " " and found[:2] == (2, True), *found)
 
     separator = declared[1] if declared else max(_SEPARATORS, key=merit)
     try:
@@ -135,7 +137,8 @@ def _find_header(sample: list[Record], expected: Expected) -> tuple[int, tuple[i
         headed = headed or (fits and len(texts) == len(cells))
         if fits and sites >= 2 and 2 * (sites + score) > len(texts) and not counts:
             # The first row that lists sites heads a wide table, if no better row came before.
-            merits[-1] = (2, fits, score + 1, True)
+            dated = any(ROLE_OF.get(word) == "time" for word in words)
+            merits[-1] = (2, fits, score + (len(cells) if dated else 1), True)
             break
         if fits and len(texts) > 1 and max(merits)[:2] == (2, True) and not score:
             break

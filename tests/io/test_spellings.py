@@ -84,6 +84,19 @@ def test_every_layout_and_dialect_gives_the_same_data(read, names, write, drawn)
         assert_array_equal(data.times, DAYS, strict=True)
 
 
+@pytest.mark.parametrize(
+    "table",
+    [
+        "time\ta\tb\tc\n31 Dec 1969\t1\t2\t3\n",
+        "site\tdate\tvalue\na\t31 Dec 1969 00:00\t1\n",
+        "time a b c d e\n1969-12-31 1 2 3 4 5\n",
+    ],
+)
+def test_a_title_with_as_many_words_as_a_row_is_not_the_header(read, table):
+    data = read("Ozone value by site and date\n" + table, b"site,x\na,0\nb,1\nc,2\nd,3\ne,4\n")
+    assert (data.sites.names[0], data.values[0, 0]) == ("a", 1)
+
+
 @settings(max_examples=150)
 @given(st.integers(0, 70), st.integers(0, 6), st.text(',;"\n -.:/<e019aT\0é', max_size=4))
 def test_a_damaged_file_is_read_or_refused_by_name(read, start, length, junk):
