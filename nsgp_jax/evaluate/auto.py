@@ -29,6 +29,8 @@ MOST_FULL_RANK = 500
 _LOW_RANK = 60
 _SPLINE_RANK = 50
 _LEAST_WEIGHT = 0.03
+_RUNAWAY_TAU2 = 16.0  # standard deviations that range over a factor of 2,500
+_HELD_TAU2 = 4.0  # the strongest field in the simulations of Huang (2008, section 4.1)
 
 logger = logging.getLogger(__name__)
 
@@ -121,11 +123,22 @@ class _Contest:
             except TooSlowError:
                 why = "The chains would take too long"
         self.reasons.append(f"{why}, so the variance field is fitted by Laplace's method.")
-        rank, smoother = _LOW_RANK if n > MOST_FULL_RANK else None, min(n // 5, _LOW_RANK // 2)
-        found = self.enter(self._with_field(base, sampled=False, rank=rank))
-        # Where values tie, as counts of zero do, a rough field can shrink the variance without end.
-        if smoother >= 5 and (n <= MOST_SAMPLED or found.status != "ok"):
-            self.enter(self._with_field(base, sampled=False, rank=smoother))
+        self._by_laplace(
+            self._with_field(base, sampled=False, rank=_LOW_RANK if n > MOST_FULL_RANK else None)
+        )
+
+    def _by_laplace(self, model: Model) -> None:
+        """Where values tie, as counts of zero do, the field can shrink the variance without end.
+        Such a fit may score well, yet its means between the sites are wild."""
+        found = self.enter(model)
+        tau2 = float(found.params["tau2"])
+        if found.status != "ok" or tau2 > _RUNAWAY_TAU2:
+            self.fits.pop()
+            self.reasons.append(
+                f"That fit ended as {found.status} with tau2 = {tau2:.3g}, so it is repeated with "
+                f"tau2 held at {_HELD_TAU2:g}. If the values are skewed or tied, try a transform."
+            )
+            self.enter(model.holding(tau2=_HELD_TAU2))
 
     def _with_field(self, base: Model, *, sampled: bool, rank: int | None = None) -> Model:
         (n, d), times = self.data.coords.shape, self.data.sample_size

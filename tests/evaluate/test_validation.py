@@ -97,11 +97,13 @@ def test_the_screen_treats_a_covariance_as_it_treats_the_values():
         assert found.p_value == 0.01
 
 
-def test_the_default_gives_up_slow_chains_for_laplaces_method(monkeypatch):
+def test_the_default_gives_up_slow_chains_and_holds_a_field_that_runs_away(monkeypatch):
     monkeypatch.setattr("nsgp_jax.inference.bayes._PATIENCE", 0)
-    data = samples.surface(spread=4.0)
-    fit = ns.fit(ns.Auto(correlation="exponential"), data)
-    assert any("The chains would take too long" in note for note in fit.notes)
-    assert {member.method for _, member in fit.members} == {"ml"}
-    west, east = ns.predict(fit, [[0.1, 0.5], [0.9, 0.5]]).variance.ravel()
-    assert east > 3 * west
+    x = np.linspace(0, 1, 40)
+    counts = np.where(x < 0.5, 0, np.random.default_rng(0).poisson(10, 40) ** 2)
+    fit = ns.fit(ns.Auto(correlation="exponential"), ns.Data(x, counts))
+    assert "The chains would take too long" in " ".join(fit.notes)
+    assert "tau2 held at 4" in " ".join(fit.notes)
+    between = ns.predict(fit, (x[1:] + x[:-1])[:, None] / 2)
+    assert np.abs(between.mean).max() < counts.max()
+    assert between.variance[30] > 10 * between.variance[8]
