@@ -89,7 +89,7 @@ def evaluate(
         )
         eta, log_volume = loading @ params["latent"], log_volume + log_shrink
     value = log_likelihood(model, problem, params, eta) + space.log_prior(params) + log_volume
-    return jnp.where(jnp.isnan(value), -jnp.inf, value), params
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf), params
 
 
 def _carry(field: Quadratic, loading: Array, level: Array, z: Array) -> tuple[Array, Array]:

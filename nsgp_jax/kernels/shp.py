@@ -23,7 +23,9 @@ class ScaledGaussian(NamedTuple):
 
     def log_densities(self, etas: Float[Array, "*k n"]) -> Float[Array, "*k"]:
         u = jnp.exp(-etas / 2)
-        return self.constant - (etas @ self.counts + jnp.sum(u @ self.quadratic * u, axis=-1)) / 2
+        # The terms have both signs, so an overflow can end at minus infinity.
+        form = jnp.abs(jnp.sum(u @ self.quadratic * u, axis=-1))
+        return self.constant - (etas @ self.counts + form) / 2
 
     def log_density(self, eta: Float[Array, " n"]) -> Float[Array, ""]:
         return self.log_densities(eta)

@@ -8,6 +8,7 @@ from blackjax.diagnostics import psis_weights
 from scipy import special, stats
 
 from nsgp_jax import kernels as k
+from nsgp_jax.kernels.shp import ScaledGaussian
 
 pytestmark = pytest.mark.usefixtures("x64")
 likelihood = jax.jit(k.shp_log_likelihood, static_argnames="draws")
@@ -112,3 +113,11 @@ def test_single_precision_stays_single():
     found = likelihood(jax.random.key(0), y, r_z, r_alpha, 0.5, 1.5)
     assert found.value.dtype == jnp.float32
     assert found.converged
+
+
+def test_an_overflow_never_makes_a_field_infinitely_likely():
+    precision = jnp.linalg.inv(matrices(np.linspace(0, 1, 30))[0])
+    etas = 400 * jax.random.normal(jax.random.key(0), (2000, 30))
+    found = jax.jit(ScaledGaussian(precision, jnp.ones(30), 0.0).log_densities)(etas)
+    assert (found == -np.inf).any()
+    assert not (found > 0).any()
