@@ -26,15 +26,26 @@ from nsgp_jax.model.parameters import Params, Space
 from nsgp_jax.model.problem import Problem
 
 _KNOTS_AN_AXIS = 10
+_KNOT_TRIALS = 100
 _SMOOTHING_NUGGET = 0.05
 
 
-def place_knots(_: None, problem: Problem, key: PRNGKeyArray) -> Problem:
-    """Add the knots of the mode search: half evenly spread, half where the values are large."""
+def place_knots(model: Model, problem: Problem, key: PRNGKeyArray) -> Problem:
+    """Add the knots of the mode search: half evenly spread, half drawn where the values are large.
+
+    Of many draws, the one with the highest mode is kept, as in section 3.4.
+    """
     n, d = problem.frame.coords.shape
     count = min(_KNOTS_AN_AXIS * d, n)
     even = knots.even_knots(problem.frame, count // 2)
-    return knots.with_knots(problem, knots.propose_knots(key, problem, even, count))
+    params = starting_point(model, problem)
+
+    def trial(key: PRNGKeyArray) -> tuple[Array, Array]:
+        drawn = knots.propose_knots(key, problem, even, count)
+        return drawn, jnp.nanmax(knot_modes(model, knots.with_knots(problem, drawn), params)[1])
+
+    drawn, heights = jax.lax.map(trial, jax.random.split(key, _KNOT_TRIALS))
+    return knots.with_knots(problem, drawn[jnp.nanargmax(heights)])
 
 
 def three_starts(model: Model, problem: Problem, params: Params) -> Float[Array, "3 n"]:
@@ -133,7 +144,7 @@ def estimate(
     count: int,
 ) -> tuple[ml.Estimate, latent.FieldDraws]:
     """Return the estimate, and `count` draws of the field by importance resampling."""
-    problem = runner.call(place_knots, None, problem, key)
+    problem = runner.call(place_knots, model, problem, key)
     search = runner.solve(_step, model, runner.call(_begin, model, problem), problem, key)
     found = runner.call(_finish, model, search, problem, values)
     weighted = runner.call(latent.weigh, model, problem, found.params, key)

@@ -26,7 +26,7 @@ def _search(config: tuple[Model, str], sample: Sample, start: Array) -> dict[str
     model, search = config
     assert model.field is not None
     problem = build_problem(model, sample.coords, sample.values)
-    problem = huang.place_knots(None, problem, sample.key)
+    problem = huang.place_knots(model, problem, sample.key)
     params = model.complete(sample.truth, problem.frame)  # type: ignore[arg-type]
     likelihood, loading = conditional(model, problem, params), model.loading(params, problem.frame)
     first, whiten = huang.three_starts(model, problem, params)[start], model.field.whiten
