@@ -12,6 +12,7 @@ import nsgp_jax as ns
 from experiments.benchmarks.harness import Comparison, Measurement, double_precision_jax, repeat
 
 COUNT = 100
+_PASSES = 20
 
 
 def simulate(n: int, count: int = COUNT) -> tuple[np.ndarray, np.ndarray]:
@@ -27,15 +28,16 @@ def simulate(n: int, count: int = COUNT) -> tuple[np.ndarray, np.ndarray]:
 
 
 def ours(n: int) -> Measurement:
-    """Time each data set's fit."""
+    """Time each data set's fit. One pass takes under a second, too short to time steadily."""
     double_precision_jax()
     model, (coords, values) = ns.shp(correlation="gaussian", nugget="none"), simulate(n)
 
     def fit(index: int) -> float:
-        found = ns.fit_batch(model, coords, values[index : index + 1])
+        found = ns.fit_batch(model, coords, values[None, index % COUNT])
         return found.log_likelihood.item() if found.labels() == ["ok"] else np.nan
 
-    return repeat(fit, COUNT)
+    found = repeat(fit, _PASSES * COUNT)
+    return found._replace(answer=found.answer[:COUNT])
 
 
 def tmb(n: int) -> Measurement:
