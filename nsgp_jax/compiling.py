@@ -1,12 +1,15 @@
 """`jit` with compiler settings that suit many small operations on a CPU."""
 
+import contextlib
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 
+_CROWDED = 0.6
 _probe = jax.jit(lambda: 0)
 
 
@@ -46,3 +49,14 @@ def compiled(function: Callable[..., Any], *, level: int = 1) -> Callable[..., A
 
 
 compiled_quickly = functools.partial(compiled, level=0)
+
+
+def make_room() -> None:
+    """Drop JAX's compiled programs before they use up the memory maps that Linux allows.
+
+    Each shape of data takes thousands, and at the limit the compiler fails.
+    """
+    with contextlib.suppress(OSError):
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        if used > _CROWDED * int(Path("/proc/sys/vm/max_map_count").read_text()):
+            jax.clear_caches()

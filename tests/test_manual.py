@@ -94,12 +94,13 @@ def test_the_jax_guide():
         )
     assert float(names["height"]) == pytest.approx(density(2.0), abs=1e-4)
     assert set(names["batch"].labels()) == {"ok"}
-    assert names["fit"].params["curve"] == pytest.approx(0.3 * names["x"].std(), abs=0.03)
+    assert names["fit"].params["curve"] == pytest.approx(0.3 * float(names["x"].std()), abs=0.03)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
-    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / file if file else page
         assert target.exists(), file
         if anchor:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nsgp_jax.compiling import compiled_quickly
+from nsgp_jax.compiling import compiled_quickly, make_room
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference import knots
 from nsgp_jax.inference.folding import fold_share, hull_points
@@ -57,6 +57,7 @@ def fit_model(
     model: Model, data: Data, *, method: str | None = None, seed: int = 0, **options: Any
 ) -> Fit:
     """Check, fit and describe. Without a method, a spline is sampled and the rest maximised."""
+    make_room()
     with jax.enable_x64(True):
         model, data, problem = checked_problem(model, data)
         method = method or ("bayes" if isinstance(model.warp, ThinPlate) else "ml")
