@@ -124,18 +124,23 @@ def _solve_many(
         return jax.lax.scan(once, search, length=_ROUND)
 
     def work(share: tuple[Search, tuple]) -> tuple[Search, jax.Array, jax.Array]:
-        def refill_and_run(carry: tuple) -> tuple:
+        def refill_and_run(width: int, carry: tuple) -> tuple:
             searches, useful, executed = carry
-            index = jnp.argsort(~searches.running, stable=True)[:lanes]
+            index = jnp.argsort(~searches.running, stable=True)[:width]
             picked = jax.tree.map(lambda a: a[index], (searches, share[1]))
             advanced, busy = jax.vmap(one_round)(*picked)
             searches = jax.tree.map(lambda a, b: a.at[index].set(b), searches, advanced)
             return searches, useful + jnp.sum(busy), executed + busy.size
 
-        zero = jnp.zeros(1, int)
-        return jax.lax.while_loop(
-            lambda c: c[0].running.any(), refill_and_run, (share[0], zero, zero)
-        )
+        def until(left: int, width: int, carry: tuple) -> tuple:
+            return jax.lax.while_loop(
+                lambda c: c[0].running.sum() > left, lambda c: refill_and_run(width, c), carry
+            )
+
+        # A few searches take many times longer than the rest. They finish in a narrower batch.
+        zero, narrow = jnp.zeros(1, int), lanes // 4
+        carry = until(narrow, lanes, (share[0], zero, zero))
+        return until(0, narrow, carry) if narrow else carry
 
     done, useful, executed = _sharded(work, (searches, arrays), 1)
     return jax.tree.map(lambda a: a[: len(searches.x)], done), useful.sum(), executed.sum()

@@ -46,17 +46,18 @@ print(*found.log_likelihood.tolist())
     np.testing.assert_allclose(np.array(printed.split(), float), expected, atol=1e-6)
 
 
-def test_finished_lanes_are_refilled():
+@pytest.mark.parametrize(("lanes", "executed"), [(2, 80), (4, 4 * 22 + 18)])
+def test_finished_lanes_are_refilled_and_the_last_search_runs_alone(lanes, executed):
     from nsgp_jax.inference import optimise
 
     def step(_, search, length):
         done = search.evaluations + 1
         return search._replace(evaluations=done, status=-(done < length).astype("int32"))
 
-    lengths, runner = np.array([40, 2, 2, 2, 2, 10, 20, 2]), Lockstep(2)
+    lengths, runner = np.array([40, 2, 2, 2, 2, 10, 20, 2]), Lockstep(lanes)
     searches = runner.solve(step, None, jax.vmap(optimise.begin)(np.zeros((8, 1))), lengths)
     np.testing.assert_array_equal(searches.evaluations, lengths)
-    assert runner.useful == runner.executed == [80]
+    assert (runner.useful, runner.executed) == ([80], [executed])
 
 
 def test_mismatched_shapes_are_refused():
