@@ -30,7 +30,7 @@ def first_cell(path):
 
 def lowered_for_cuda(task, cell):
     with jax.enable_x64(True):
-        runner, stack = task.stacked(cell, range(16))
+        runner, stack = task.stacked(cell, range(32))
         program = jax.jit(lambda stack: task.analyse(runner, cell, stack))
         return jax.export.export(program, platforms=["cuda"])(stack).platforms
 
