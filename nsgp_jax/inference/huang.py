@@ -38,14 +38,11 @@ def place_knots(model: Model, problem: Problem, key: PRNGKeyArray) -> Problem:
     n, d = problem.frame.coords.shape
     count = min(_KNOTS_AN_AXIS * d, n)
     even = knots.even_knots(problem.frame, count // 2)
+    proposals = knots.propose_knots(key, problem, even, count, _KNOT_TRIALS)
     params = starting_point(model, problem)
-
-    def trial(key: PRNGKeyArray) -> tuple[Array, Array]:
-        drawn = knots.propose_knots(key, problem, even, count)
-        return drawn, jnp.nanmax(knot_modes(model, knots.with_knots(problem, drawn), params)[1])
-
-    drawn, heights = jax.lax.map(trial, jax.random.split(key, _KNOT_TRIALS))
-    return knots.with_knots(problem, drawn[jnp.nanargmax(heights)])
+    return knots.with_best_knots(
+        problem, proposals, lambda trial: jnp.nanmax(knot_modes(model, trial, params)[1])
+    )
 
 
 def three_starts(model: Model, problem: Problem, params: Params) -> Float[Array, "3 n"]:

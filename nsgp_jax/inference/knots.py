@@ -1,5 +1,7 @@
 """Knots for the low-dimensional variance field (Huang 2008, sections 3.3.1 and 3.4)."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -32,20 +34,34 @@ def even_knots(frame: Frame, count: int) -> Float[Array, "count d"]:
     return jax.lax.fori_loop(0, 20, recentre, knots)
 
 
-def propose_knots(key: PRNGKeyArray, problem: Problem, even: Array, count: int) -> Array:
+def propose_knots(
+    key: PRNGKeyArray, problem: Problem, even: Array, count: int, tries: int
+) -> Float[Array, "tries count d"]:
     """Add sites drawn in proportion to |Y|, or with replicates to their sample variance."""
     frame, seen = problem
     spread = jnp.sum(seen.complete[0] ** 2, axis=0) + jnp.sum(seen.gappy[0] ** 2, axis=0)
     spread = spread / jnp.maximum(seen.counts, 1)
     weights = jnp.where(seen.times > 1, spread, jnp.sqrt(spread)) + 1e-12 * jnp.max(spread)
-    extra = jax.random.choice(key, frame.coords, (count - len(even),), replace=False, p=weights)
-    return jnp.concatenate([even, extra])
+
+    def one(key: PRNGKeyArray) -> Array:
+        extra = jax.random.choice(key, frame.coords, (count - len(even),), replace=False, p=weights)
+        return jnp.concatenate([even, extra])
+
+    return jax.vmap(one)(jax.random.split(key, tries))
 
 
 def with_knots(problem: Problem, knots: Array) -> Problem:
     """Put knots in the frame."""
     constants = problem.frame.constants | {"knots": knots}
     return problem._replace(frame=problem.frame._replace(constants=constants))
+
+
+def with_best_knots(
+    problem: Problem, proposals: Array, height: Callable[[Problem], Array]
+) -> Problem:
+    """Put in the frame the proposal that gives the greatest height."""
+    heights = jax.lax.map(lambda knots: height(with_knots(problem, knots)), proposals)
+    return with_knots(problem, proposals[jnp.nanargmax(heights)])
 
 
 def choose_knots(model: Model, problem: Problem, key: PRNGKeyArray) -> Problem:
@@ -56,9 +72,7 @@ def choose_knots(model: Model, problem: Problem, key: PRNGKeyArray) -> Problem:
     rank, n = model.field.rank, len(problem.frame.coords)
     even = even_knots(problem.frame, (rank + 1) // 2)
     tries = min(100, max(4, 10**9 // (rank * n**2 * 2)))
-    proposals = jax.vmap(lambda k: propose_knots(k, problem, even, rank))(
-        jax.random.split(key, tries)
-    )
+    proposals = propose_knots(key, problem, even, rank, tries)
 
     problem = with_knots(problem, proposals[0])
     params = starting_point(model, problem)
@@ -68,12 +82,12 @@ def choose_knots(model: Model, problem: Problem, key: PRNGKeyArray) -> Problem:
     )
     likelihood = independent.scaled(covariance, problem.mix(params))
 
-    def height(knots: Array) -> Array:
-        loading = model.loading(params, with_knots(problem, knots).frame)[:, :rank]
+    def height(trial: Problem) -> Array:
+        loading = model.loading(params, trial.frame)[:, :rank]
         mode = laplace.find_mode(likelihood, loading, jnp.zeros(rank), max_steps=20)
         return laplace.log_joint(likelihood, loading, mode.position)
 
-    return with_knots(problem, proposals[jnp.nanargmax(jax.lax.map(height, proposals))])
+    return with_best_knots(problem, proposals, height)
 
 
 def needs_knots(model: Model) -> bool:
