@@ -1,5 +1,6 @@
 """How well a fit predicts held-out observations."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,16 @@ from jaxtyping import Float
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.result import Fit
 from nsgp_jax.model.data import Data
+from nsgp_jax.model.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.prediction.process import predict
+
+logger = logging.getLogger(__name__)
 
 
 class Scores(NamedTuple):
     """Averages over `n` observations, in the data's own units; lower is better for all but
-    `coverage95`. The log score is minus the log density of the full predictive mixture."""
+    `coverage95`. The log score is minus the log density of the full predictive mixture; for a
+    zero on which the mixture piles mass, minus the log of that mass."""
 
     n: int
     rmse: float
@@ -49,9 +54,18 @@ def errors(fit: Fit, data: Data) -> Errors:
             "give observations at times of the fit, with a time column if it has one"
         )
     prediction, values = predict(fit, data, times=data.times if timed else None), data.values
-    pit = prediction.cdf(values)
-    if fit.model.transform == "sqrt":  # zero is an atom: take the point of it nearest the median
+    pit, transform = prediction.cdf(values), fit.model.transform
+    if piled := piles_at_zero(transform, fit.data.values):  # take the atom's point nearest 1/2
         pit = np.where(values == 0, np.minimum(pit, 0.5), pit)
+    impossible = values < 0 if piled else values <= TRANSFORMS[transform].inverse(np.array(-np.inf))
+    if impossible.any():
+        logger.warning(
+            "%d held-out values, such as %g, are below all that this fit's %s transform can "
+            "predict, so the log score is infinite",
+            impossible.sum(),
+            values[impossible][0],
+            transform,
+        )
     found = values - prediction.mean, -prediction.log_density(values), prediction.crps(values), pit
     return Errors(*(np.atleast_2d(table) for table in found))
 

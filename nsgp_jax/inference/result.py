@@ -45,6 +45,7 @@ class Fit:
             `pareto_k` and `fold_probability`.
         standard_errors: Those of maximum likelihood estimates that are not on a bound.
         bootstrap: Least-squares estimates from resampled times, laid out like `draws`.
+            Intervals, predictions and simulations use them in place of the estimate.
         notes: What the user should know, in plain words.
         levels: Under the mean "site", each site's level; `level_fit` carries them to new sites.
         stack: If the default combined several fits, each with its weight. The other attributes
@@ -100,7 +101,10 @@ class Fit:
 
     def thinned(self, most: int, *, bootstrap: bool = False) -> tuple[Draws, Draws]:
         """Return the parameters that all draws share, and at most `most` equally weighted draws
-        of the others; from the bootstrap, if asked and there is one."""
+        of the others; from the bootstrap, if asked and there is one.
+
+        A resample that is not finite is passed over; `bootstrap_unfinished` counts it.
+        """
         if (
             not all(np.isfinite(a).all() for a in self.draws.values())
             or self.status == "not_finite"
@@ -111,7 +115,11 @@ class Fit:
         draws, weights = self.draws, self.weights
         if bootstrap and self.bootstrap:
             draws = self.bootstrap
-            weights = np.ones(max(len(values) for values in draws.values()))
+            finite = [np.isfinite(a).reshape(len(a), -1).all(axis=1) for a in draws.values()]
+            weights = np.all(np.broadcast_arrays(*finite), axis=0) * 1.0
+            if not weights.any():
+                raise FitError("no resample of the bootstrap is finite; refit with bootstrap=0")
+            most = min(most, int(weights.sum()))
         count = min(most, len(weights))
         index = np.searchsorted(
             np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count

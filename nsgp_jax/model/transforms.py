@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import erfcx, ndtr
 
 from nsgp_jax.errors import InputError, check_choice
 
 Moments = tuple[np.ndarray, np.ndarray]
+LOGARITHMS = ("log", "log1p")
 
 
 class Transform(NamedTuple):
@@ -54,6 +55,63 @@ TRANSFORMS = {
         "0 or more",
     ),
 }
+
+
+def piles_at_zero(name: str, values: np.ndarray) -> bool:
+    """Whether a fit to these values puts at zero the mass that its Gaussian has below zero."""
+    return name == "sqrt" or (name == "log1p" and not np.any(values < 0))
+
+
+def clipped_moments(
+    name: str, mean: np.ndarray, variance: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Moments:
+    """Return the mean and variance of the inverse of a Gaussian clipped to [low, high]."""
+    arrays = np.broadcast_arrays(mean, np.sqrt(np.maximum(variance, 1e-200)), low, high)
+    if name not in LOGARITHMS:
+        return _by_quadrature(TRANSFORMS[name].inverse, *arrays)
+    with np.errstate(all="ignore"):
+        first, second = (_exponential_moment(*(power * a for a in arrays)) for power in (1, 2))
+        spread = second - first**2
+    first -= name == "log1p"
+    narrow = arrays[1] < 1e-4  # where the difference above has lost its digits
+    first[narrow], spread[narrow] = _by_quadrature(
+        TRANSFORMS[name].inverse, *(a[narrow] for a in arrays)
+    )
+    return np.maximum(first, TRANSFORMS[name].inverse(low)), np.maximum(spread, 0)
+
+
+def _exponential_moment(
+    mean: np.ndarray, sd: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Return E exp(clip(Z, low, high)), with no overflow on the way however wide Z is."""
+    whole, total = np.exp(mean + sd**2 / 2), np.zeros(mean.shape)
+    for sign, edge in ((-1, low), (1, high)):
+        score = (edge - mean) / sd
+        tail = np.exp(edge - score**2 / 2) * erfcx(np.abs(sd - score) / np.sqrt(2)) / 2
+        tail, piled = (np.where(np.isinf(edge), 0, a) for a in (tail, np.exp(edge)))
+        total += sign * np.where(score < sd, tail, whole - tail) + piled * ndtr(-sign * score)
+    return total
+
+
+def _by_quadrature(
+    inverse: Callable, mean: np.ndarray, sd: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Moments:
+    start, end = np.clip(mean - 9 * sd, low, high), np.clip(mean + 9 * sd, low, high)
+    start, end = (start - mean) / sd, (end - mean) / sd
+    centre, half = inverse(np.clip(mean, low, high)), (end - start) / 2
+    first, second = np.zeros((2, *mean.shape))
+
+    def add(score: np.ndarray, mass: np.ndarray) -> None:
+        offset = inverse(np.clip(mean + sd * score, low, high)) - centre
+        first[...] += mass * offset
+        second[...] += mass * offset**2
+
+    add(start, ndtr(start))
+    add(end, ndtr(-end))
+    for node, weight in zip(*np.polynomial.legendre.leggauss(40), strict=True):
+        score = start + half * (1 + node)
+        add(score, weight * half * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi))
+    return centre + first, np.maximum(second - first**2, 0)
 
 
 def transformed(name: str, values: np.ndarray, sites: tuple[str, ...]) -> np.ndarray:

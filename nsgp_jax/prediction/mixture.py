@@ -4,34 +4,51 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.transforms import TRANSFORMS
+from nsgp_jax.model.transforms import TRANSFORMS, clipped_moments
 from nsgp_jax.prediction.conditional import Law
 
 Table = Float[np.ndarray, "T m"]
+Bounds = Float[np.ndarray, "2 T m"]
 
 
 class Mixture(NamedTuple):
-    """Components along the first axis. `latent_variances` leave out the noise."""
+    """Components along the first axis. `latent_variances` leave out the noise.
+
+    If `piled`, and always under a square root, the mass below zero lies at zero.
+    """
 
     weights: Float[np.ndarray, " J"]
     means: Float[np.ndarray, "J T m"]
     variances: Float[np.ndarray, "J #T m"]
     latent_variances: Float[np.ndarray, "J #T m"]
     transform: str
+    piled: bool = False
+
+    @property
+    def floor(self) -> float:
+        """The least value, on the transformed scale."""
+        return 0.0 if self.piled or self.transform == "sqrt" else -np.inf
+
+    def select(self, mask: Bool[np.ndarray, "T m"]) -> "Mixture":
+        """Return the marked entries, as one row."""
+        means, variances, latent = (
+            np.broadcast_to(a, self.means.shape)[:, None, mask]
+            for a in (self.means, self.variances, self.latent_variances)
+        )
+        return self._replace(means=means, variances=variances, latent_variances=latent)
 
     def log_densities(self, values: Table) -> Float[np.ndarray, "J T m"]:
-        """Return each component's log density. A square root piles the mass below zero at zero,
-        so there it is that mass."""
+        """Return each component's log density; where mass is piled at zero, that of the mass."""
         transform, sds = TRANSFORMS[self.transform], np.sqrt(self.variances)
         with np.errstate(all="ignore"):
             z = (transform.forward(values) - self.means) / sds
             logs = -(z**2) / 2 - np.log(sds * np.sqrt(2 * np.pi)) + transform.log_slope(values)
-            if self.transform == "sqrt":
-                logs = np.where(values == 0, log_ndtr(z), logs)
+            if self.floor == 0:
+                logs = np.where(values == 0, log_ndtr(z), np.where(values < 0, -np.inf, logs))
         return np.where(np.isnan(logs) & ~np.isnan(values), -np.inf, logs)
 
     def log_density(self, values: Table) -> Table:
@@ -42,15 +59,21 @@ class Mixture(NamedTuple):
         """Return the distribution function."""
         with np.errstate(all="ignore"):
             z = TRANSFORMS[self.transform].forward(values)
-        return self._cdf(np.where(np.isnan(z) & ~np.isnan(values), -np.inf, z))
+        return self._cdf(np.where((z >= self.floor) | np.isnan(values), z, -np.inf))
 
     def quantile(self, q: float) -> Table:
+        """Return a quantile."""
+        with np.errstate(over="ignore"):
+            return TRANSFORMS[self.transform].inverse(np.maximum(self._quantile(q), self.floor))
+
+    def _quantile(self, q: float) -> Table:
         """Solve for a quantile by Newton's method on the probit scale, kept inside a bracket."""
         sds, goal = np.sqrt(self.variances), ndtri(q)
         own = self.means + sds * goal
         low, high = own.min(axis=0), own.max(axis=0)
         centre, spread = self._location_and_scale()
         z = np.clip(centre + spread * goal, low, high)
+        close = 1e-9 * np.exp(self._mean(np.log(sds)))  # a few vast components do not sway this
         for _ in range(100 if len(self.weights) > 1 else 0):
             scores = (z - self.means) / sds
             probit = ndtri(np.clip(self._mean(ndtr(scores)), 1e-300, 1 - 1e-16))
@@ -63,17 +86,23 @@ class Mixture(NamedTuple):
                 )
             inside = (z + step >= low) & (z + step <= high)
             z = np.where(inside, z + step, (low + high) / 2)
-            if np.all(inside & (np.abs(probit - goal) < 1e-4) | (high - low < 1e-9 * spread)):
+            if np.all(inside & (np.abs(probit - goal) < 1e-4) | (high - low < close)):
                 break
-        return TRANSFORMS[self.transform].inverse(z)
+        return z
 
-    def crps(self, values: Table) -> Table:
-        """Integrate (F - step)^2 on each side of the value, with nodes crowded where F moves."""
+    def crps(self, values: Table, bounds: Bounds | None = None) -> Table:
+        """Integrate (F - step)^2 on each side of the value, with nodes crowded where F moves.
+
+        With `bounds`, F is that of the distribution clipped to them.
+        """
         transform, sds = TRANSFORMS[self.transform], np.sqrt(self.variances)
         centre, spread = self._location_and_scale()
         low, high = (self.means - 7 * sds).min(axis=0), (self.means + 7 * sds).max(axis=0)
-        low = np.maximum(low, 0) if self.transform == "sqrt" else low
-        high = np.maximum(high, low)
+        least, most = self._edges(bounds)
+        low, high = np.clip(low, least, most), np.clip(high, least, most)
+        if bounds is not None:  # the tails may set the mean and variance
+            lower, upper = self._quantile(0.25), self._quantile(0.75)
+            centre, spread = (lower + upper) / 2, np.maximum(upper - lower, sds.min(axis=0))
         nearest = np.clip(values, transform.inverse(low), transform.inverse(high))
         with np.errstate(all="ignore"):
             split = np.clip(transform.forward(nearest), low, high)
@@ -91,11 +120,27 @@ class Mixture(NamedTuple):
                 total = total + weight * half * stretch * (self._cdf(z) - side) ** 2
         return total
 
-    def moments(self) -> tuple[Table, Table, Table]:
-        """Return the mean and variance of an observation, and the variance without its noise."""
-        moments = TRANSFORMS[self.transform].moments
-        mean, variance = pool(self.weights, *moments(self.means, self.variances))
-        return mean, variance, pool(self.weights, *moments(self.means, self.latent_variances))[1]
+    def moments(self, bounds: Bounds | None = None) -> tuple[Table, Table, Table]:
+        """Return the mean and variance of an observation, and the variance without its noise.
+
+        With `bounds`, they are those of the distribution clipped to them.
+        """
+
+        def pooled(variances: np.ndarray) -> tuple[Table, Table]:
+            if bounds is None and (self.transform == "sqrt" or not self.piled):
+                parts = TRANSFORMS[self.transform].moments(self.means, variances)
+            else:
+                parts = clipped_moments(self.transform, self.means, variances, *self._edges(bounds))
+            return pool(self.weights, *parts)
+
+        return *pooled(self.variances), pooled(self.latent_variances)[1]
+
+    def _edges(self, bounds: Bounds | None) -> np.ndarray:
+        """Return the ends of the support, on the transformed scale."""
+        if bounds is None:
+            return np.array([self.floor, np.inf])
+        with np.errstate(all="ignore"):
+            return np.fmax(TRANSFORMS[self.transform].forward(bounds), self.floor)
 
     def _mean(self, values: np.ndarray) -> Table:
         return np.tensordot(self.weights, values, 1)

@@ -21,6 +21,7 @@ from nsgp_jax.model.data import Sites
 from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params
+from nsgp_jax.model.transforms import LOGARITHMS, piles_at_zero
 from nsgp_jax.prediction.conditional import (
     Law,
     Series,
@@ -30,6 +31,7 @@ from nsgp_jax.prediction.conditional import (
     over_draws,
 )
 from nsgp_jax.prediction.mixture import Mixture, combine, mixture_of, pool
+from nsgp_jax.prediction.tails import REACH, Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of, time_rows
 
 COMPONENTS = 400
@@ -55,7 +57,7 @@ def _laws(
 
 def affordable_draws(fit: Fit, most: int) -> int:
     """Use fewer draws when each needs its own large factorisation."""
-    varying = {name for name, values in fit.draws.items() if len(values) > 1}
+    varying = {name for name, values in (fit.bootstrap or fit.draws).items() if len(values) > 1}
     if varying <= {"latent"} and is_scaled(fit.model):
         return most
     return min(most, max(20, int(4e9 / len(fit.data.sites) ** 3)))
@@ -84,12 +86,12 @@ class _Member:
         self.fit, self.weight, self.linear = fit, weight, linear
         self.series, self.targets = series_of(fit)._replace(rows=rows), targets_of(fit, sites)
         budget = max(40, round(COMPONENTS * weight))
-        self.shared, self.varying = fit.thinned(affordable_draws(fit, budget))
+        self.shared, self.varying = fit.thinned(affordable_draws(fit, budget), bootstrap=True)
         if linear:
             self.varying.pop("latent", None)
         self.draws = max((len(values) for values in self.varying.values()), default=1)
-        uncertain = not linear and (fit.model.field or fit.model.nugget.site_effects)
-        self.each = math.ceil(budget / self.draws) if uncertain else 1
+        self.uncertain = not linear and bool(fit.model.field or fit.model.nugget.site_effects)
+        self.each = math.ceil(budget / self.draws) if self.uncertain else 1
         if fit.levels is not None:
             # A fitted site keeps its own level, whose error adds to that of its anomalies. At a
             # new site the level's variance already holds the mean of the anomalies.
@@ -116,7 +118,8 @@ class _Member:
             mean, variance = mean + self.level[index], variance + extra
         if not (np.isfinite(mean).all() and np.isfinite(variance).all()):
             raise FitError(
-                "the covariance could not be factorised for prediction; add a nugget and refit"
+                "the covariance could not be factorised for prediction, or the variance overflows "
+                "at these points; add a nugget and refit"
             )
         return law, mean, variance, noise
 
@@ -126,9 +129,14 @@ class Prediction:
 
     Arrays have shape (m,) for a single realisation, and (T, m) for replicates. All but
     `latent_variance` describe a new observation, noise included.
+
+    Where the moments do not exist, or only a tail far outside the data sets them, `mean`, the
+    variances and `crps` are those of the distribution clipped to wide bounds; see `Tails`.
     """
 
-    def __init__(self, fit: Fit, sites: Sites, linear: bool, times: ArrayLike | None) -> None:
+    def __init__(
+        self, fit: Fit, sites: Sites, linear: bool, times: ArrayLike | None, *, warn: bool = False
+    ) -> None:
         rows = np.arange(len(fit.data.values)) if times is None else time_rows(fit, times)
         self.sites, self.times = sites, None if fit.data.times is None else fit.data.times[rows]
         self._shape = (len(rows), len(sites))
@@ -141,11 +149,19 @@ class Prediction:
         most = max(1, min(_CHUNK_VALUES // a_point, max(2**23 // n, 3 * n)))
         self._chunk = math.ceil(len(sites) / math.ceil(len(sites) / most))
         self._kept: list[list[tuple]] = []
+        self._transform, self._tails = fit.model.transform, Tails(fit, warn=warn)
+        self._piled = piles_at_zero(self._transform, fit.data.values)
+        self._no_moments = self._transform in LOGARITHMS and any(m.uncertain for m in self._members)
 
     @property
     def mean(self) -> np.ndarray:
         """The predictive mean."""
         return self._moments[0]
+
+    @cached_property
+    def median(self) -> np.ndarray:
+        """The predictive median, which no tail sways."""
+        return self.quantile(0.5)
 
     @property
     def variance(self) -> np.ndarray:
@@ -163,39 +179,76 @@ class Prediction:
         if not np.all((levels > 0) & (levels < 1)):
             raise InputError(f"the quantile {levels} is not strictly between 0 and 1")
         found = self._gather(lambda laws, _: [self._mixture(laws).quantile(p) for p in levels.flat])
+        self._tails.check("quantiles", found)
         return found.reshape(levels.shape + found.shape[1:])
 
     def log_density(self, values: ArrayLike) -> np.ndarray:
         """Return the log predictive density of these values; NaN where they are missing."""
-        return self._at(Mixture.log_density, values)
+        return self._at(lambda laws, at: self._mixture(laws).log_density(at), values)
 
     def cdf(self, values: ArrayLike) -> np.ndarray:
         """Return the predictive probability of at most these values."""
-        return self._at(Mixture.cdf, values)
+        return self._at(lambda laws, at: self._mixture(laws).cdf(at), values)
 
     def crps(self, values: ArrayLike) -> np.ndarray:
         """Return the continuous ranked probability score of these values."""
-        return self._at(Mixture.crps, values)
+        return self._at(self._chunk_crps, values)
 
     @cached_property
     def _moments(self) -> np.ndarray:
-        return self._gather(lambda laws, _: self._chunk_moments(laws))
+        found = self._gather(lambda laws, _: self._chunk_moments(laws))
+        self._tails.check("predictions", found[0], np.sqrt(found[1]))
+        self._tails.check_clipped(found[3] > 0)
+        return found[:3]
 
-    def _chunk_moments(self, laws: list[tuple]) -> tuple[np.ndarray, ...]:
+    def _chunk_moments(self, laws: list[tuple]) -> np.ndarray:
+        """Stack the three moments, and whether clipping them deserves a warning."""
+        if self._no_moments:
+            mixture = self._mixture(laws)
+            bounds = self._tails.bounds(mixture)
+            return np.stack([*mixture.moments(bounds), mixture.cdf(bounds[1]) < 0.99])
+        exact = self._exact_moments(laws)
+        found = np.stack([*exact, np.zeros_like(exact[0])])
+        if (wide := self._wide(exact[1])).any():
+            mixture = self._mixture(laws).select(wide)
+            clipped = np.concatenate(mixture.moments(self._tails.bounds(mixture)))
+            swayed = ~(exact[1, wide] <= 2 * clipped[1])
+            found[:, wide] = [*np.where(swayed, clipped, exact[:, wide]), swayed]
+        return found
+
+    def _chunk_crps(self, laws: list[tuple], values: np.ndarray) -> np.ndarray:
+        mixture = self._mixture(laws)
+        if self._no_moments:
+            return mixture.crps(values, self._tails.bounds(mixture))
+        with np.errstate(all="ignore"):
+            found = mixture.crps(values)
+        if (wide := self._chunk_moments(laws)[3] > 0).any():
+            mixture = mixture.select(wide)
+            found[wide] = mixture.crps(values[None, wide], self._tails.bounds(mixture))[0]
+        return found
+
+    def _wide(self, variance: np.ndarray) -> np.ndarray:
+        """Mark where a tail may set the variance. Gaussian laws get more benefit of the doubt."""
+        ranges = 1 if any(m.uncertain for m in self._members) else REACH
+        return ~(np.sqrt(variance) <= ranges * (self._tails.high - self._tails.low))
+
+    def _exact_moments(self, laws: list[tuple]) -> np.ndarray:
         """Without a transform the moments have a closed form (Huang 2008, eqs. 3.21 and 3.22)."""
-        if self._members[0].fit.model.transform != "none":
-            return self._mixture(laws).moments()
+        if self._transform != "none":
+            with np.errstate(all="ignore"):
+                return np.stack(self._mixture(laws).moments())
         weights = np.concatenate([np.full(m.draws, m.weight / m.draws) for m in self._members])
         means, variances, noise = (np.concatenate([law[i] for law in laws]) for i in (1, 2, 3))
         mean, latent = pool(weights, means, variances)
-        return mean, latent + np.tensordot(weights, noise, 1), latent
+        return np.stack([mean, latent + np.tensordot(weights, noise, 1), latent])
 
     def _mixture(self, laws: list[tuple]) -> Mixture:
         pairs = zip(self._members, laws, strict=True)
-        return combine([(m.weight, mixture_of(m.fit.model, law[0], m.each)) for m, law in pairs])
+        parts = [(m.weight, mixture_of(m.fit.model, law[0], m.each)) for m, law in pairs]
+        return combine(parts)._replace(piled=self._piled)
 
     def _at(
-        self, function: Callable[[Mixture, np.ndarray], np.ndarray], values: ArrayLike
+        self, function: Callable[[list[tuple], np.ndarray], np.ndarray], values: ArrayLike
     ) -> np.ndarray:
         try:
             table = np.broadcast_to(np.asarray(values, float), self._shape)
@@ -203,7 +256,7 @@ class Prediction:
             raise InputError(
                 f"the values must have the prediction's shape, {self.mean.shape}"
             ) from None
-        return self._gather(lambda laws, index: function(self._mixture(laws), table[:, index]))
+        return self._gather(lambda laws, index: function(laws, table[:, index]))
 
     def _chunks(self) -> Iterator[tuple[list[tuple], np.ndarray]]:
         """Yield chunks of one size, so that there is one compilation. A lone chunk is kept."""
@@ -231,6 +284,8 @@ def predict(
 ) -> Prediction:
     """Predict the process at new points, at each time of the data.
 
+    The prediction averages over the fit's draws, or over its bootstrap if it has one.
+
     Args:
         at: Coordinates in the plane of the fit, or `Sites`, or `Data` whose sites to use.
         times: Those of the data's times to predict; all by default.
@@ -244,4 +299,4 @@ def predict(
         m.model.field and m.model.field.rank is None for _, m in fit.members
     ):
         raise InputError("the linear predictor needs a full-rank variance field; use the best one")
-    return Prediction(fit, sites, predictor == "linear", times)
+    return Prediction(fit, sites, predictor == "linear", times, warn=True)

@@ -1,5 +1,7 @@
 """Realisations of a fitted model at new points."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +17,11 @@ from nsgp_jax.model.data import Sites
 from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params
-from nsgp_jax.model.transforms import TRANSFORMS
+from nsgp_jax.model.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.prediction.conditional import Series, Targets, fill, trend_at
 from nsgp_jax.prediction.process import level_law
 from nsgp_jax.prediction.structure import draw_local
+from nsgp_jax.prediction.tails import Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
 
 
@@ -86,8 +89,8 @@ def _realisations(
 def _simulate(
     fit: Fit, sites: Sites, count: int, conditional: bool, noise: bool, rng: np.random.Generator
 ) -> Float[np.ndarray, "count T m"]:
-    shared, varying = fit.thinned(len(fit.weights))
-    picked = rng.integers(len(fit.weights), size=count)
+    shared, varying = fit.thinned(sys.maxsize, bootstrap=True)
+    picked = rng.integers(max(map(len, varying.values()), default=1), size=count)
     varying = {name: values[picked] for name, values in varying.items()}
     keys = jax.random.split(random_key(int(rng.integers(2**62))), count)
     targets = targets_of(fit, sites)
@@ -117,8 +120,8 @@ def simulate(
 ) -> np.ndarray:
     """Simulate the process jointly at some points, in the data's own units.
 
-    Each realisation takes its own draw of the parameters. The shape is (draws, m) for a single
-    realisation and (draws, T, m) for replicates.
+    Each realisation takes its own draw of the parameters, from the bootstrap if there is one.
+    The shape is (draws, m) for a single realisation and (draws, T, m) for replicates.
 
     Args:
         conditional: Whether realisations honour the observed values. If not, they still share
@@ -138,9 +141,18 @@ def simulate(
             for count, (_, member) in zip(counts, fit.members, strict=True)
             if count
         ]
-    values = TRANSFORMS[fit.model.transform].inverse(rng.permutation(np.concatenate(parts)))
+    values, transform = rng.permutation(np.concatenate(parts)), fit.model.transform
     if not np.isfinite(values).all():
         raise FitError(
             "the joint covariance could not be factorised; use fewer points or more jitter"
+        )
+    if piles_at_zero(transform, fit.data.values):
+        values = np.maximum(values, 0)
+    with np.errstate(over="ignore"):
+        values = TRANSFORMS[transform].inverse(values)
+    Tails(fit).check("simulated values", values)
+    if not np.isfinite(values).all():
+        raise FitError(
+            f"undoing the {transform} transform overflows; use sqrt or a constant variance"
         )
     return values if fit.data.replicated else values[:, 0]

@@ -8,6 +8,7 @@ from nsgp_jax.errors import InputError
 from nsgp_jax.evaluate.leave_one_out import checked_times, left_out_probabilities
 from nsgp_jax.evaluate.screening import Screen
 from nsgp_jax.inference.result import Fit
+from nsgp_jax.model.transforms import piles_at_zero
 from nsgp_jax.prediction import structure
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, ORANGE, RED, axes
@@ -84,7 +85,7 @@ def needed_levels(fit: Fit) -> Float[np.ndarray, "t n"]:
     if fit.data.covariance is not None:
         raise InputError("this fit saw only a covariance matrix, so it has no values to check")
     found, values = left_out_probabilities(fit), fit.data.values[checked_times(fit)]
-    if fit.model.transform == "sqrt":  # a zero stands for all the mass below it
+    if piles_at_zero(fit.model.transform, fit.data.values):  # a zero stands for all that mass
         found *= np.where(values == 0, np.random.default_rng(0).random(values.shape), 1)
     return np.where(np.isnan(values), np.nan, np.abs(2 * found - 1))
 

@@ -17,6 +17,7 @@ from nsgp_jax.model.data import Sites
 from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params
+from nsgp_jax.model.transforms import LOGARITHMS
 from nsgp_jax.model.variances import Variance
 from nsgp_jax.prediction.conditional import Targets
 from nsgp_jax.prediction.process import predict
@@ -38,6 +39,7 @@ class Surface(NamedTuple):
     Attributes:
         band: The limits of a 95% interval, along a line only.
         observed: The sites' own values, if they are on the scale of the mean.
+        skewed: Whether the values were modelled by their logarithm.
     """
 
     sites: Sites
@@ -48,6 +50,7 @@ class Surface(NamedTuple):
     observed: Float[np.ndarray, " n"] | None
     quantity: str
     when: str = ""
+    skewed: bool = False
 
 
 def _where(fit: Fit, at: Places | None, size: int, meshed: bool) -> tuple[Sites, np.ndarray]:
@@ -76,9 +79,9 @@ def predicted_surface(fit: Fit, time: Any = None, at: Places | None = None) -> S
     mean, variance = found.mean.ravel(), found.variance.ravel()
     if points.shape[-1] == 1:
         band = found.quantile([0.025, 0.975]).reshape(2, -1)
-    observed = data.values[row]
+    observed, when, skewed = data.values[row], _when(fit, row), fit.model.transform in LOGARITHMS
     return Surface(
-        data.sites, points, mean, variance**0.5, band, observed, "prediction", _when(fit, row)
+        data.sites, points, mean, variance**0.5, band, observed, "prediction", when, skewed
     )
 
 
@@ -110,6 +113,9 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: str = "mean"
         ax.set_yscale("log" if logarithmic else "linear")
         return ax
 
+    if surface.skewed and 0 <= 30 * values.min() < values.max():  # colour the top four decades
+        values, logarithmic = np.maximum(values, values.max() / 1e4), True
+        observed = None if observed is None else np.maximum(observed, values.min())
     low, high = values.min(), values.max()
     levels = np.asarray(MaxNLocator(14).tick_values(low, max(high, low + 1e-6 * abs(low))))
     scale = Normalize(levels[0], levels[-1])
