@@ -120,7 +120,7 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: str = "mean"
     levels = np.asarray(MaxNLocator(14).tick_values(low, max(high, low + 1e-6 * abs(low))))
     scale = Normalize(levels[0], levels[-1])
     if logarithmic:
-        levels = np.asarray(LogLocator(subs=(1, 2, 5), numticks=99).tick_values(low, high))
+        levels = np.asarray(LogLocator(subs=(1, 2, 5), numticks=99).tick_values(low, 10 * high))
         levels = levels[(levels >= low / 2.5) & (levels <= high * 2.5)]
         scale = LogNorm(levels[0], levels[-1])
     colours: dict[str, Any] = {"cmap": "viridis" if is_mean else "cividis", "norm": scale}
