@@ -21,7 +21,7 @@ from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
 
 FORMAT = "nsgp_jax fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 lacks only what is optional: the names of axes, and standard axes
 _TABLES = ("draws", "standard_errors", "bootstrap")
 
 Arrays = dict[str, Any]
@@ -140,6 +140,7 @@ def _pack_data(data: Data, arrays: Arrays) -> dict[str, Any]:
         "sites": sites.names,
         "covariates": list(sites.covariates),
         "crs": sites.crs,
+        "axes": sites.axes,
         "sample_size": data.sample_size,
         "times": None if times is None else (times.astype(str) if dated else times).tolist(),
         "dated": dated,
@@ -156,6 +157,7 @@ def _unpack_data(record: dict[str, Any], arrays: Arrays) -> Data:
         crs=record["crs"],
         lonlat=tables.get("lonlat"),
     )
+    sites.axes = tuple(record.get("axes", ()))
     if "covariance" in tables:
         return Data.from_covariance(sites, tables["covariance"], record["sample_size"])
     if record["times"] is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,29 +13,44 @@ from numpy.typing import ArrayLike
 
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import check_limit
+from nsgp_jax.model import axis_names, labels, projection
 
 
 class Sites:
     """Places in a plane, with the covariates that a model's mean may need there.
 
     Args:
-        coords: Shape (n,) or (n, d), with d at most 3.
+        coords: Shape (n,) or (n, d), with d at most 3. A table's columns x, y and z are put in
+            that order, its longitudes and latitudes are projected, and its index names the sites.
         names: One text label a site; "1", "2", ... by default.
         covariates: One number a site for each name.
         crs: The map projection that gave `coords`, in kilometres, from longitude and latitude.
         lonlat: The longitudes and latitudes as they were given, shape (n, 2), for output.
+            Without `coords`, they are projected.
+
+    Attributes:
+        axes: The names of the coordinates' columns, if they had any.
+        rows: The index of the table that gave the coordinates, if one did.
     """
 
     def __init__(
         self,
-        coords: ArrayLike,
+        coords: ArrayLike | None = None,
         *,
         names: Sequence[str] | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         crs: str | None = None,
         lonlat: ArrayLike | None = None,
     ) -> None:
-        points = _numbers("coords", coords)
+        coords, lonlat = axis_names.in_order(coords), axis_names.in_order(lonlat)
+        if coords is None and lonlat is None:
+            raise InputError("give the sites' coords, or their lonlat")
+        if coords is None or axis_names.is_lonlat(coords):
+            coords, lonlat = None, lonlat if coords is None else coords
+        given = lonlat if coords is None else coords
+        self.rows = labels.index_of(given, names)
+        self.axes = axis_names.of(coords)
+        points = _numbers("lonlat" if coords is None else "coords", given)
         points = points[:, None] if points.ndim == 1 else points
         if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or len(points) == 0:
             raise InputError(
@@ -42,15 +58,17 @@ class Sites:
             )
         self.coords: Float[np.ndarray, "n d"] = points
         self.crs = crs
-        self.lonlat = None if lonlat is None else _numbers("lonlat", lonlat)
+        self._names = labels.site_names(names, labels.Known(len(points), None, self.rows))
+        self._check_finite("a coordinate", points)
+        self.lonlat = None if lonlat is None else self.column("lonlat", lonlat)
         if self.lonlat is not None and self.lonlat.shape != (len(points), 2):
             raise InputError(f"lonlat has shape {self.lonlat.shape}; give two numbers a site")
-        self._names = None if names is None else tuple(str(name) for name in names)
-        if self._names is not None and len(self._names) != len(points):
-            raise InputError(f"there are {len(self._names)} site names for {len(points)} sites")
-        self._check_finite("a coordinate", points)
+        if coords is None:
+            self.crs = crs or projection.crs_for(points)
+            self.coords = _numbers("coords", projection.project(points, self.crs))
+            projection.note_distortion(points, self.crs)
         self.covariates = {
-            str(name): _numbers(f"covariate {name!r}", column)
+            str(name): self.column(f"covariate {name!r}", column)
             for name, column in ({} if covariates is None else covariates).items()
         }
         for name, column in self.covariates.items():
@@ -65,16 +83,33 @@ class Sites:
         """One label a site."""
         return self._names or tuple(str(i + 1) for i in range(len(self)))
 
+    @property
+    def known(self) -> labels.Known:
+        """What the labels of a table are matched to."""
+        return labels.Known(len(self), self._names, self.rows)
+
+    def column(self, what: str, given: Any) -> np.ndarray:
+        """Return a row for each site: by label if `given` has labels, and else as it is."""
+        return _numbers(what, labels.by_site(what, given, self.known))
+
+    def positions(self, index: ArrayLike | slice) -> np.ndarray:
+        """Return the positions that positions, a mask or a slice pick."""
+        if not isinstance(index, slice) and np.asarray(index).dtype == bool:
+            index = labels.by_site("the mask", index, self.known)
+        return np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)]
+
     def select(self, index: ArrayLike | slice) -> Sites:
         """Return the sites picked by positions, a mask or a slice."""
-        picked = np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)]
-        return Sites(
+        picked = self.positions(index)
+        chosen = Sites(
             self.coords[picked],
             names=[self._names[i] if self._names else str(i + 1) for i in picked],
             covariates={name: column[picked] for name, column in self.covariates.items()},
             crs=self.crs,
             lonlat=None if self.lonlat is None else self.lonlat[picked],
         )
+        chosen.axes, chosen.rows = self.axes, None if self.rows is None else self.rows[picked]
+        return chosen
 
     def __len__(self) -> int:
         return len(self.coords)
@@ -97,8 +132,8 @@ class Data:
 
     Args:
         coords: Shape (n,) or (n, d), or `Sites`.
-        values: Shape (n,) or (T, n). NaN is missing. A pandas DataFrame with a column a site
-            lends its labels to `sites` and `times`.
+        values: Shape (n,) or (T, n). NaN is missing. A pandas or xarray object is matched to
+            the sites and times by its labels, and lends them where there are none.
         sites: One text label a site.
         times: One label a replicate: dates, numbers or text. 0, 1, ... by default.
         covariates: One number a site for each name.
@@ -107,9 +142,11 @@ class Data:
     Attributes:
         values: Always of shape (T, n); (0, n) when only a covariance matrix is known.
         times: None for a single realisation.
+        copies: The sites that were left out as copies of others, in words.
     """
 
     covariance: Float[np.ndarray, "n n"] | None = None
+    copies: tuple[str, ...] = ()
     sample_size: int
 
     def __init__(
@@ -122,12 +159,8 @@ class Data:
         covariates: Mapping[str, ArrayLike] | None = None,
         crs: str | None = None,
     ) -> None:
-        labelled: Any = values
-        if hasattr(labelled, "columns"):
-            sites = list(labelled.columns) if sites is None else sites
-            times = labelled.index.to_numpy() if times is None else times
-        if not isinstance(coords, Sites):
-            coords = Sites(coords, names=sites, covariates=covariates, crs=crs)
+        coords, values = _with_sites(coords, values, sites, covariates, crs)
+        values, times = labels.with_times(values, times)
         self.sites = coords
         table = _numbers("values", values)
         if table.ndim not in (1, 2) or table.shape[-1] != len(coords):
@@ -158,7 +191,8 @@ class Data:
         crs: str | None = None,
     ) -> Data:
         """Build data from a sample covariance (divisor T - 1) and its sample size T."""
-        places = coords if isinstance(coords, Sites) else Sites(coords, names=sites, crs=crs)
+        places, covariance = _with_sites(coords, labels.square(covariance), sites, None, crs)
+        covariance = labels.square(covariance)
         if sample_size != int(sample_size) or sample_size < 2:
             raise InputError(f"the sample size is {sample_size}; give a whole number, 2 or more")
         data = cls(places, np.empty((0, len(places))))
@@ -178,7 +212,7 @@ class Data:
 
     def select(self, sites: ArrayLike | slice) -> Data:
         """Return the data at the sites picked by positions, a mask or a slice."""
-        index = np.arange(len(self.sites))[sites if isinstance(sites, slice) else np.asarray(sites)]
+        index = self.sites.positions(sites)
         places = self.sites.select(index)
         if self.covariance is not None:
             block = self.covariance[np.ix_(index, index)]
@@ -188,7 +222,11 @@ class Data:
 
     def with_values(self, values: ArrayLike) -> Data:
         """Return other values, of the same shape, at the same sites and times."""
-        table = np.reshape(values, self.values.shape)
+        table = _numbers("values", labels.align(values, self.sites.known, self.times))
+        turned = table.ndim == 2 and min(table.shape) > 1 and table.shape != self.values.shape
+        if turned or table.size != self.values.size:
+            raise InputError(f"values has shape {table.shape}; give {self.values.shape}")
+        table = table.reshape(self.values.shape)
         return Data(self.sites, table if self.replicated else table[0], times=self.times)
 
     def describe(self) -> str:
@@ -201,6 +239,31 @@ class Data:
 
     def __repr__(self) -> str:
         return f"Data({self.describe()})"
+
+
+def _with_sites(
+    coords: ArrayLike | Sites,
+    values: Any,
+    names: Sequence[str] | None,
+    covariates: Mapping[str, ArrayLike] | None,
+    crs: str | None,
+) -> tuple[Sites, Any]:
+    """Return the sites, named by the values if need be, and the values in their order."""
+    sites = coords if isinstance(coords, Sites) else Sites(coords, names=names, crs=crs)
+    if crs is not None and sites.crs not in (None, crs):
+        raise InputError("the sites have another projection than crs; leave crs out")
+    sites = copy.copy(sites)
+    sites.crs = sites.crs or crs
+    if isinstance(coords, Sites):
+        sites._names = labels.site_names(names, sites.known) if names is not None else sites._names
+    values, (_, sites._names, sites.rows) = labels.by_column(
+        values, sites.known, renaming=names is not None
+    )
+    if covariates is not None:
+        columns = {k: sites.column(f"covariate {k!r}", v) for k, v in covariates.items()}
+        checked = Sites(sites.coords, names=sites._names, covariates=columns)
+        sites.covariates = sites.covariates | checked.covariates
+    return sites, values
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:
@@ -220,20 +283,15 @@ def _numbers(name: str, given: Any) -> np.ndarray:
 
 
 def _times(times: ArrayLike | None, count: int) -> np.ndarray:
-    labels = np.arange(count) if times is None else np.array(times)
-    if labels.dtype.kind == "O":
-        dated = all(hasattr(label, "year") for label in labels.flat)
-        labels = labels.astype("datetime64[s]" if dated else str)
-    if labels.shape != (count,):
-        raise InputError(f"times has shape {labels.shape} but values has {count} rows")
-    if labels.dtype.kind == "M":
-        labels = labels.astype("datetime64[s]")
-    if (labels != labels).any():
+    found = labels.time_labels(np.arange(count) if times is None else times)
+    if found.shape != (count,):
+        raise InputError(f"times has shape {found.shape} but values has {count} rows")
+    if (found != found).any():
         raise InputError("a time is missing; fill it in or remove its row")
-    repeated = [label for label, seen in Counter(labels.astype(str)).items() if seen > 1]
+    repeated = [label for label, seen in Counter(found.astype(str)).items() if seen > 1]
     if repeated:
         raise InputError(f"time {listing(repeated)} is given twice; merge or remove the repeats")
-    return labels
+    return found
 
 
 def _covariance(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:

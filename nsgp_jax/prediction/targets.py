@@ -1,6 +1,5 @@
 """Check the places that a user asks about, and put them and the data in traceable form."""
 
-import logging
 from contextlib import suppress
 
 import numpy as np
@@ -9,44 +8,21 @@ from numpy.typing import ArrayLike
 
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.inference.result import Fit
-from nsgp_jax.limits import check_limit
 from nsgp_jax.model import gaps
 from nsgp_jax.model.checks import check_covariates
 from nsgp_jax.model.data import Data, Sites
 from nsgp_jax.model.problem import covariate_table, find_pattern, model_values
 from nsgp_jax.prediction.conditional import Series, Targets
+from nsgp_jax.prediction.places import in_plane_of
 
 Places = Sites | Data | ArrayLike
-
-logger = logging.getLogger(__name__)
 
 
 def as_sites(fit: Fit, at: Places) -> Sites:
     """Return the places as `Sites` in the plane of the fit."""
     if not isinstance(fit, Fit):
         raise InputError(f"the fit is a {type(fit).__name__}; give the result of ns.fit or ns.load")
-    own = fit.data.sites
-    sites = (
-        at.sites
-        if isinstance(at, Data)
-        else at
-        if isinstance(at, Sites)
-        else Sites(at, crs=own.crs)
-    )
-    check_limit("grid points", len(sites))
-    if sites.coords.shape[1] != own.coords.shape[1]:
-        raise InputError(
-            f"the points have {sites.coords.shape[1]} coordinates and the fit has "
-            f"{own.coords.shape[1]}; give one row a point"
-        )
-    if sites.crs not in (None, own.crs):
-        raise InputError(
-            "the points are in another map projection than the fit; read them with like=fit.data"
-        )
-    nearest = np.linalg.norm(sites.coords - fit.frame.centre, axis=1).min()
-    if nearest > 10 * fit.frame.radius:
-        logger.warning("every point is far from the fitted sites; check the coordinates' units")
-    return sites
+    return in_plane_of(fit.data.sites, at.sites if isinstance(at, Data) else at)
 
 
 def matching_sites(fit: Fit, sites: Sites) -> Int[np.ndarray, " m"]:

@@ -58,7 +58,9 @@ def contents(value):
             [value.sites, value.values, value.times, value.covariance, value.sample_size]
         )
     if isinstance(value, ns.Sites):
-        return contents([value.coords, value.names, value.covariates, value.crs, value.lonlat])
+        return contents(
+            [value.coords, value.names, value.covariates, value.crs, value.lonlat, value.axes]
+        )
     if isinstance(value, dict):
         return {name: contents(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

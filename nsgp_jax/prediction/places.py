@@ -1,0 +1,169 @@
+"""Bring the places that a user asks about into the plane of the fitted sites."""
+
+import copy
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from nsgp_jax.errors import InputError, listing
+from nsgp_jax.limits import check_limit
+from nsgp_jax.model import axis_names, projection
+from nsgp_jax.model.data import Sites
+from nsgp_jax.model.headings import role
+
+_DEGREES = ("lon", "lat")
+
+logger = logging.getLogger(__name__)
+
+
+def in_plane_of(own: Sites, at: Any) -> Sites:
+    """Match labelled places by name, project degrees, and refuse what fits neither way."""
+    declared = isinstance(at, Sites) and at.crs is not None
+    sites = at if isinstance(at, Sites) else _read(own, at)
+    check_limit("grid points", len(sites))
+    if own.crs is not None and sites.crs != own.crs and sites.lonlat is not None:
+        sites = _with_coords(sites, _projected(own, sites.lonlat), own.crs)
+    if sites.coords.shape[1] != own.coords.shape[1]:
+        raise InputError(
+            f"the points have {sites.coords.shape[1]} coordinates and the fit has "
+            f"{own.coords.shape[1]}; give one row a point"
+        )
+    if sites.crs not in (None, own.crs):
+        raise InputError(
+            "the points are in another map projection than the fit; read them with like=fit.data"
+        )
+    if own.axes and sites.axes and own.axes != sites.axes:
+        table = pd.DataFrame(sites.coords, columns=sites.axes)
+        sites = _with_coords(sites, table[_columns(own, table)].to_numpy(), sites.crs)
+        sites.axes = own.axes
+    if own.crs is not None and not declared and sites.lonlat is None:
+        _check_not_degrees(own, sites.coords)
+        sites = _with_coords(sites, sites.coords, own.crs)
+    if not _near(sites.coords, own.coords, 3.0).any():
+        logger.warning("every point is far from the fitted sites; check the coordinates' units")
+    return sites
+
+
+def _read(own: Sites, at: Any) -> Sites:
+    table = _table(own, at)
+    if not isinstance(table, pd.DataFrame) or not axis_names.of(table):
+        return Sites(table)
+    covariates = {name: table[name] for name in own.covariates if name in table}
+    degrees = axis_names.find(table, _DEGREES)
+    if degrees and own.crs is not None:
+        lonlat = Sites(table[degrees].to_numpy()).coords
+        coords = pd.DataFrame(_projected(own, lonlat), index=table.index)
+        return Sites(coords, covariates=covariates, crs=own.crs, lonlat=lonlat)
+    columns = table[_columns(own, table)]
+    return Sites(columns.set_axis(range(columns.shape[1]), axis=1), covariates=covariates)
+
+
+def _table(own: Sites, at: Any) -> Any:
+    """Return a labelled object as a table with a row a point. A grid is unrolled."""
+    d = own.coords.shape[1]
+    if hasattr(at, "dims"):
+        variables = {**at.coords, **getattr(at, "data_vars", {})}
+        axes = [k for k in variables if role(k) in axis_names.AXES or k in own.axes]
+        dims = {dim for name in axes for dim in variables[name].dims}
+        listed = not hasattr(at, "data_vars") and (at.ndim == 1 == d or _lists_axes(own, at))
+        if len(axes) >= d and not listed:
+            dataset = at if hasattr(at, "data_vars") else at.coords.to_dataset()
+            dataset = dataset.drop_dims(set(dataset.dims) - dims)
+            order = [dim for dim in at.dims if dim in dims]
+            table = dataset.to_dataframe(order) if order else pd.DataFrame([dataset.to_pandas()])
+            return table.reset_index([name for name in axes if name in table.index.names])
+    table = axis_names.table_of(at)
+    if isinstance(table, pd.DataFrame):
+        if d > 1 and own.axes and set(own.axes) == set(table.index[: d + 1]):
+            return table.T
+        if d == 1 == table.shape[1] and not isinstance(at, pd.DataFrame):
+            return table.set_axis([0], axis=1)
+        levels = [k for k in table.index.names if role(k) in axis_names.AXES or k in own.axes]
+        return table.reset_index([name for name in levels if name not in table])
+    return table
+
+
+def _lists_axes(own: Sites, array: Any) -> bool:
+    """Whether a DataArray holds the coordinates as its values, along a dimension of their names."""
+    return any(
+        all(role(label) in axis_names.AXES or label in own.axes for label in index)
+        for index in array.indexes.values()
+    )
+
+
+def _columns(own: Sites, table: pd.DataFrame) -> list[Any]:
+    """Return the columns that hold the fit's axes, in its order."""
+    d = own.coords.shape[1]
+    wanted = own.axes or axis_names.AXES[:d]
+    if found := axis_names.find(table, wanted):
+        return found
+    if axis_names.find(table, _DEGREES):
+        raise InputError(
+            "the points are longitudes and latitudes, but the fit was made in plane coordinates; "
+            "give points in that plane, or fit data that have longitudes and latitudes"
+        )
+    others = table[[name for name in table.columns if name not in own.covariates]]
+    if (d == 1 or not own.axes) and others.shape[1] == d:
+        return list(axis_names.in_order(others).columns)
+    raise InputError(
+        f"the points have the columns {listing(table.columns)}, and the fit needs "
+        f"{listing(_DEGREES if own.crs else wanted)}; rename them, or give an array in that plane"
+    )
+
+
+def _projected(own: Sites, lonlat: Float[np.ndarray, "m 2"]) -> Float[np.ndarray, "m 2"]:
+    assert own.crs is not None
+    if projection.look_swapped(lonlat, _degrees(own)):
+        raise InputError(
+            "the points are far from the fitted sites, and longitude and latitude look swapped; "
+            "exchange them"
+        )
+    return projection.project(lonlat, own.crs)
+
+
+def _check_not_degrees(own: Sites, points: Float[np.ndarray, "m 2"]) -> None:
+    """Object to points that, read as degrees in either order, all fall among the fitted sites.
+
+    They are refused if they make no sense as kilometres, or are those sites' very degrees.
+    """
+    if points.shape[1] != 2 or np.abs(points).max() > 360:
+        return
+    known = _degrees(own)
+    around = known[0, 0] - 180
+    known, *readings = (
+        np.column_stack([(lon - around) % 360, lat])
+        for lon, lat in (known.T, points.T, points.T[::-1])
+    )
+    for degrees in readings:
+        if _near(degrees, known, 0.5).all():
+            advice = (
+                "the points look like longitudes and latitudes, but bare numbers are kilometres "
+                "in the fit's plane. Give a table with columns lon and lat; or, if they are "
+                "kilometres, ns.Sites(points, crs=fit.data.sites.crs)"
+            )
+            sites = np.isin(degrees.round(4) @ [1, 1j], known.round(4) @ [1, 1j]).all()
+            if (sites and points.any()) or not _near(points, own.coords, 0.5).any():
+                raise InputError(advice)
+            logger.warning(advice)
+            return
+
+
+def _degrees(own: Sites) -> Float[np.ndarray, "n 2"]:
+    assert own.crs is not None
+    return projection.unproject(own.coords[:, :2], own.crs) if own.lonlat is None else own.lonlat
+
+
+def _near(points: np.ndarray, known: np.ndarray, margin: float) -> Bool[np.ndarray, " m"]:
+    """Return which points lie in the box round the known ones, widened by `margin` of its size."""
+    low, high = known.min(axis=0), known.max(axis=0)
+    reach = margin * np.max(high - low)
+    return ((points >= low - reach) & (points <= high + reach)).all(axis=1)
+
+
+def _with_coords(sites: Sites, coords: np.ndarray, crs: str | None) -> Sites:
+    moved = copy.copy(sites)
+    moved.coords, moved.crs = Sites(coords).coords, crs
+    return moved
