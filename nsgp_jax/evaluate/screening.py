@@ -10,6 +10,7 @@ from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.kernels.screen import lag_one_correlation
+from nsgp_jax.model.checks import observed_sites
 from nsgp_jax.model.data import Data
 from nsgp_jax.model.transforms import transformed
 
@@ -35,8 +36,10 @@ class Screen(NamedTuple):
 
 @compiled
 def _screen(key: jax.Array, z: jax.Array, alpha: float, simulations: int) -> tuple:
-    p_value = kernels.variance_screen_p_value(key, z, simulations=simulations)
-    return kernels.variance_screen(z, alpha), p_value, lag_one_correlation(z)
+    found = kernels.variance_screen(z, alpha)
+    ranked = z[:, found.ratios.argsort()]  # so that a site's random numbers ignore the order
+    p_value = kernels.variance_screen_p_value(key, ranked, simulations=simulations)
+    return found, p_value, lag_one_correlation(z)
 
 
 def screen(
@@ -53,6 +56,7 @@ def screen(
     """
     if not 0 < alpha < 1 or simulations < 1 or seed < 0:
         raise InputError("give an alpha between 0 and 1, 1 or more simulations, and a seed from 0")
+    data = observed_sites(data)
     if data.covariance is not None:
         if transform != "none":
             raise InputError("a covariance matrix cannot be transformed; give the observations")
@@ -80,6 +84,7 @@ def screen(
 def _values_with(covariance: np.ndarray, times: int, rng: np.random.Generator) -> np.ndarray:
     """Return a series of independent times whose sample covariance is exactly this one."""
     values, vectors = np.linalg.eigh((times - 1) * covariance)
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))])
     root = (vectors * np.sqrt(np.maximum(values, 0))).T[::-1][: times - 1]
     noise = rng.standard_normal((times, len(root)))
     return np.linalg.qr(noise - noise.mean(axis=0))[0] @ root

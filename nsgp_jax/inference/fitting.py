@@ -11,20 +11,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nsgp_jax.compiling import compiled_quickly, make_room
-from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.errors import InputError, check_choice, listing
 from nsgp_jax.inference import knots
 from nsgp_jax.inference.folding import fold_share, hull_points
 from nsgp_jax.inference.result import Fit, Outcome
 from nsgp_jax.inference.runners import Runner
 from nsgp_jax.inference.status import ADVICE, Status
 from nsgp_jax.model import gaps
+from nsgp_jax.model.axes import StandardAxes, standard_axes
 from nsgp_jax.model.checks import checked_problem, spans_space
 from nsgp_jax.model.data import Data
 from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.means import Mean
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params
-from nsgp_jax.model.problem import design_tables, model_values
+from nsgp_jax.model.problem import Problem, design_tables, model_values
 from nsgp_jax.model.warps import Affine, NormalCdf, ThinPlate, Warp
 
 METHODS = ("wls", "ml", "bayes", "metropolis")
@@ -59,38 +60,88 @@ def fit_model(
     """Check, fit and describe. Without a method, a spline is sampled and the rest maximised."""
     make_room()
     with jax.enable_x64(True):
-        model, data, problem = checked_problem(model, data)
-        method = method or ("bayes" if isinstance(model.warp, ThinPlate) else "ml")
-        run = _method(method)
-        known = [
-            k for k, p in inspect.signature(run).parameters.items() if p.kind is p.KEYWORD_ONLY
-        ]
-        for name in options:
-            check_choice(f"option of the {method} method", name, known)
+        fit = _fit(*checked_problem(model, data), method, seed, options)
+        fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit.data)))
+        return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
 
-        key, knot_key = jax.random.split(random_key(seed))
-        if knots.needs_knots(model):
-            problem = Runner().call(knots.choose_knots, model, problem, knot_key)
-        outcome = run(model, data, problem, key, **options)
 
-        status, notes = outcome.status.label, outcome.notes
-        if outcome.status != Status.OK:
-            notes = (f"The fit ended as {status}: {ADVICE[status]}.", *notes)
-        count = max(len(values) for values in outcome.draws.values())
-        fit = Fit(
-            model=model,
-            data=data,
-            method=method,
-            status=status,
-            draws=outcome.draws,
-            weights=np.full(count, 1 / count),
-            frame=jax.device_get(problem.frame),
-            diagnostics=outcome.diagnostics,
-            standard_errors=dict(outcome.standard_errors),
-            bootstrap=dict(outcome.bootstrap),
-            notes=notes,
+def _data_notes(data: Data) -> list[str]:
+    notes = []
+    if data.copies:
+        notes.append(
+            f"Left out site {listing(data.copies)}: a copy in place and values, which would pass "
+            "for proof that there is no noise."
         )
-        return fit if outcome.status == Status.NOT_FINITE else _with_levels(_with_folds(fit))
+    return notes
+
+
+def _fit(
+    model: Model,
+    data: Data,
+    problem: Problem,
+    method: str | None,
+    seed: int,
+    options: dict[str, Any],
+) -> Fit:
+    """Fit a checked problem, in standard axes if the warp calls for them."""
+    axes = standard_axes(model, data.sites)
+    if axes is None:
+        return _run(model, data, problem, method, seed, options)
+    return _moved_back(
+        _run(*axes.enter(model, data, problem), method, seed, options), model, data, axes
+    )
+
+
+def _moved_back(fit: Fit, model: Model, data: Data, axes: StandardAxes) -> Fit:
+    frame, (draws, bootstrap) = axes.leave(model, data, fit.frame, fit.draws, fit.bootstrap)
+    notes = fit.notes
+    if isinstance(model.warp, ThinPlate):
+        notes += (
+            f"The sites spread {axes.elongation:.3g} times as far one way as another, as if the "
+            "axes had different units, so the spline bends in axes that even out the spread.",
+        )
+    return dataclasses.replace(
+        fit, model=model, data=data, frame=frame, draws=draws, bootstrap=bootstrap, notes=notes
+    )
+
+
+def _run(
+    model: Model,
+    data: Data,
+    problem: Problem,
+    method: str | None,
+    seed: int,
+    options: dict[str, Any],
+) -> Fit:
+    method = method or ("bayes" if isinstance(model.warp, ThinPlate) else "ml")
+    run = _method(method)
+    known = [k for k, p in inspect.signature(run).parameters.items() if p.kind is p.KEYWORD_ONLY]
+    for name in options:
+        check_choice(f"option of the {method} method", name, known)
+
+    key, knot_key = jax.random.split(random_key(seed))
+    if knots.needs_knots(model):
+        problem = Runner().call(knots.choose_knots, model, problem, knot_key)
+    outcome = run(model, data, problem, key, **options)
+
+    status, notes = outcome.status.label, outcome.notes
+    if outcome.status != Status.OK:
+        notes = (f"The fit ended as {status}: {ADVICE[status]}.", *notes)
+    count = max(len(values) for values in outcome.draws.values())
+    fit = Fit(
+        model=model,
+        data=data,
+        method=method,
+        status=status,
+        draws=outcome.draws,
+        weights=np.full(count, 1 / count),
+        frame=jax.device_get(problem.frame),
+        diagnostics=outcome.diagnostics,
+        standard_errors=dict(outcome.standard_errors),
+        bootstrap=dict(outcome.bootstrap),
+        notes=notes,
+    )
+    return fit if outcome.status == Status.NOT_FINITE else _with_folds(fit)
 
 
 def _with_folds(fit: Fit) -> Fit:
@@ -142,5 +193,6 @@ def _with_levels(fit: Fit) -> Fit:
     places = len(np.unique(fit.data.coords, axis=0))
     if places >= 6 + len(covariates) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
         stationary = Model(mean=Mean(covariates=covariates))
-        level_fit = fit_model(stationary, Data(fit.data.sites, levels), standard_errors=False)
+        checked = checked_problem(stationary, Data(fit.data.sites, levels), every_site=True)
+        level_fit = _fit(*checked, "ml", 0, {"standard_errors": False})
     return dataclasses.replace(fit, levels=levels, level_fit=level_fit)

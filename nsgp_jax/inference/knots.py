@@ -14,24 +14,27 @@ from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
 
+_TIE = 1e-4  # distances within this share of each other are told apart by precedence
+
 
 def even_knots(frame: Frame, count: int) -> Float[Array, "count d"]:
     """Spread knots over the sites: each next one at the site farthest from those so far, and
     then each moved to the centre of the sites nearest to it."""
-    coords = frame.coords
+    coords, favour = frame.coords - frame.centre, 1 + _TIE * frame.constants["precedence"]
+    seniority = 1 + _TIE * jnp.arange(count) / count
 
     def farthest(gap: Array, index: Array) -> tuple[Array, Array]:
-        knot = coords[jnp.argmax(gap)]
+        knot = coords[jnp.argmax(gap * favour)]
         apart = squared_distances(coords, knot[None])[:, 0]
         return jnp.where(index == 0, apart, jnp.minimum(gap, apart)), knot
 
     def recentre(_: int, knots: Array) -> Array:
-        nearest = jax.nn.one_hot(jnp.argmin(squared_distances(coords, knots), axis=1), count)
+        apart = squared_distances(coords, knots) * seniority
+        nearest = jax.nn.one_hot(jnp.argmin(apart, axis=1), count, dtype=coords.dtype)
         return (nearest.T @ coords + knots) / (nearest.sum(axis=0)[:, None] + 1)
 
-    from_centre = squared_distances(coords, frame.centre[None])[:, 0]
-    knots = jax.lax.scan(farthest, from_centre, jnp.arange(count))[1]
-    return jax.lax.fori_loop(0, 20, recentre, knots)
+    knots = jax.lax.scan(farthest, jnp.sum(coords**2, axis=1), jnp.arange(count))[1]
+    return frame.centre + jax.lax.fori_loop(0, 20, recentre, knots)
 
 
 def propose_knots(
@@ -41,10 +44,13 @@ def propose_knots(
     frame, seen = problem
     spread = jnp.sum(seen.complete[0] ** 2, axis=0) + jnp.sum(seen.gappy[0] ** 2, axis=0)
     spread = spread / jnp.maximum(seen.counts, 1)
-    weights = jnp.where(seen.times > 1, spread, jnp.sqrt(spread)) + 1e-12 * jnp.max(spread)
+    weights = jnp.where(seen.times > 1, spread, jnp.sqrt(spread))
+    weights = weights / jnp.max(weights) + 1e-12
+    order = jnp.argsort(frame.constants["precedence"])
+    coords, weights = frame.coords[order], weights[order]
 
     def one(key: PRNGKeyArray) -> Array:
-        extra = jax.random.choice(key, frame.coords, (count - len(even),), replace=False, p=weights)
+        extra = jax.random.choice(key, coords, (count - len(even),), replace=False, p=weights)
         return jnp.concatenate([even, extra])
 
     return jax.vmap(one)(jax.random.split(key, tries))

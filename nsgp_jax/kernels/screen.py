@@ -99,8 +99,9 @@ def _null_correlation(anomalies: Array, missing: Array, rho: Array) -> Array:
     by about (1 - r^2)^2 / T each.
     """
     seen = (~missing).astype(anomalies.dtype)
-    squares = (anomalies**2).T @ seen
-    sample = anomalies.T @ anomalies / jnp.sqrt(jnp.maximum(squares * squares.T, 1e-30))
+    scores = anomalies / jnp.max(jnp.abs(anomalies), axis=0)
+    squares = (scores**2).T @ seen
+    sample = scores.T @ scores / jnp.sqrt(jnp.maximum(squares * squares.T, 1e-30))
     effective = jnp.maximum(seen.T @ seen * (1 - rho**2) / (1 + rho**2), 2)
     noise = (1 - sample**2) ** 2 / effective
     identity = jnp.eye(len(sample), dtype=sample.dtype)
@@ -111,11 +112,13 @@ def _null_correlation(anomalies: Array, missing: Array, rho: Array) -> Array:
 
 
 def _anomalies(z: Array) -> tuple[Array, Array]:
-    """Return departures from each site's mean, zero where missing, and the degrees of freedom."""
+    """Return departures from each site's mean, in units of the largest and zero where missing,
+    and the degrees of freedom."""
     seen = ~jnp.isnan(z)
     filled = jnp.where(seen, z, 0.0)
     counts = jnp.sum(seen, axis=0, dtype=filled.dtype)
-    return jnp.where(seen, filled - jnp.sum(filled, axis=0) / counts, 0), counts - 1
+    departures = jnp.where(seen, filled - jnp.sum(filled, axis=0) / counts, 0)
+    return departures / jnp.max(jnp.abs(departures)), counts - 1
 
 
 def _ratios(anomalies: Array, df: Array) -> Array:

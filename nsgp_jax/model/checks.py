@@ -7,6 +7,7 @@ import numpy as np
 
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import check_limit
+from nsgp_jax.model.copies import without_copies
 from nsgp_jax.model.data import Data, Sites
 from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.means import Mean
@@ -17,11 +18,13 @@ from nsgp_jax.model.warps import Affine, ThinPlate
 logger = logging.getLogger(__name__)
 
 
-def checked_problem(model: Model, data: Data) -> tuple[Model, Data, Problem]:
+def checked_problem(
+    model: Model, data: Data, *, every_site: bool = False
+) -> tuple[Model, Data, Problem]:
     """Return the model and data as they will be fitted, and the problem that they make."""
     if not isinstance(model, Model):
         raise InputError(f"the model is a {type(model).__name__}; give one such as ns.shp()")
-    data = observed_sites(data)
+    data = data if every_site else observed_sites(data)
     if data.covariance is not None:
         model = _for_covariance(model)
     check_limit("sites", len(data.sites))
@@ -35,7 +38,7 @@ def checked_problem(model: Model, data: Data) -> tuple[Model, Data, Problem]:
 
 
 def observed_sites(data: Data) -> Data:
-    """Leave out the sites that have no observation."""
+    """Leave out the sites that have no observation, or only copy another."""
     if not isinstance(data, Data):
         raise InputError(f"the data are a {type(data).__name__}; give ns.Data or ns.read_data(...)")
     empty = np.isnan(data.values).all(axis=0) & (data.covariance is None)
@@ -43,7 +46,11 @@ def observed_sites(data: Data) -> Data:
         raise InputError("every value is missing; check the values")
     if empty.any():
         logger.warning("left out site %s: no observations", listing(data.sites.select(empty).names))
-    return data.select(~empty) if empty.any() else data
+    seen = data.select(~empty) if empty.any() else data
+    distinct = without_copies(seen)
+    if distinct is not seen:
+        logger.warning("left out site %s: a copy in place and values", listing(distinct.copies))
+    return distinct
 
 
 def check_covariates(model: Model, sites: Sites) -> None:
@@ -64,7 +71,13 @@ def repeated_sites(sites: Sites) -> list[str]:
 
 def spans_space(sites: Sites) -> bool:
     """Whether the sites are off any one line, or in three dimensions any one plane."""
-    spread = np.linalg.svdvals(sites.coords - sites.coords.mean(axis=0))
+    centred, size = sites.coords - sites.coords.mean(axis=0), np.abs(sites.coords).max(axis=0)
+    if sites.crs is None:  # each axis may have its own unit, but rounding is no spread
+        sd = centred.std(axis=0)
+        if np.any(sd <= np.maximum(1e-13 * size, 2e-16 * centred.std(axis=0).max())):
+            return False
+        centred = centred / sd
+    spread = np.linalg.svdvals(centred)
     return len(spread) == sites.coords.shape[1] and spread[-1] > 1e-6 * spread[0]
 
 

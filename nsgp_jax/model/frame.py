@@ -17,6 +17,8 @@ class Frame(NamedTuple):
         spacing: The mean distance from a site to the nearest other location.
         variance: The variance of the values about a least-squares fit of the mean.
         constants: Arrays that parts work out once from the data, such as a spline's basis.
+
+    After a fit in standard axes (see `axes.py`), `radius` and `spacing` are measured in those.
     """
 
     coords: Float[Any, "n d"]

@@ -48,11 +48,15 @@ class Affine(Warp):
     """Geometric anisotropy: the exponential of a symmetric traceless matrix.
 
     That keeps areas and adds no rotation, so phi holds the scale and the prior favours no
-    direction.
+    direction. If the frame holds standard `axes`, it acts on the points in those.
     """
 
     def __call__(self, params: Params, frame: Frame, points: Array) -> Array:
-        return frame.centre + (points - frame.centre) @ self.matrix(params, frame)
+        return self._stretched(params, frame, _in_axes(frame, points))
+
+    def _stretched(self, params: Params, frame: Frame, points: Array) -> Array:
+        centre = _in_axes(frame, frame.centre)
+        return centre + (points - centre) @ self.matrix(params, frame)
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         size = len(stretch_basis(frame.coords.shape[1]))
@@ -62,19 +66,15 @@ class Affine(Warp):
     def matrix(self, params: Params, frame: Frame) -> Float[Array, "d d"]:
         """Return the matrix of the linear part."""
         d = frame.coords.shape[1]
-        if d == 1:
-            return jnp.ones((1, 1))
-        generator = jnp.tensordot(params["stretch"], stretch_basis(d), 1)
-        if d > 2:
-            return expm(generator)
-        size = jnp.sqrt(jnp.sum(params["stretch"] ** 2) + 1e-12)
-        return jnp.cosh(size) * jnp.eye(2) + jnp.sinh(size) / size * generator
+        return jnp.ones((1, 1)) if d == 1 else _exponential(params["stretch"], d)
 
     def derived(self, params: Params, frame: Frame) -> Params:
+        axes = frame.constants.get("axes", frame.constants.get("applied_axes"))
+        own = {} if axes is None else {"stretch": total_stretch(axes, params["stretch"])}
         if frame.coords.shape[1] != 2:
-            return {}
-        a, b = params["stretch"]
-        return {
+            return own
+        a, b = (params | own)["stretch"]
+        return own | {
             "anisotropy_ratio": jnp.exp(2 * jnp.hypot(a, b)),
             "anisotropy_angle": jnp.degrees(jnp.arctan2(b, a)) / 2 + 90,
         }
@@ -100,7 +100,8 @@ class ThinPlate(Affine):
                 raise InputError(f"the spline's {name} is {value}; give 1 or more")
 
     def __call__(self, params: Params, frame: Frame, points: Array) -> Array:
-        return kernels.tps_warp(frame.coords, self.at_sites(params, frame), points)
+        sites, images = _in_axes(frame, frame.coords), self.at_sites(params, frame)
+        return kernels.tps_warp(sites, images, _in_axes(frame, points))
 
     def constants(self, frame: Frame) -> dict[str, Array]:
         unit = (frame.coords - frame.centre) / frame.radius
@@ -118,11 +119,12 @@ class ThinPlate(Affine):
     def at_sites(self, params: Params, frame: Frame) -> Array:
         d = frame.coords.shape[1]
         bent = frame.constants["warp_basis"] @ (params["warp_scale"] * params["bend"])
-        plane = super().__call__(params, frame, frame.coords + bent[:, :d])
+        plane = self._stretched(params, frame, _in_axes(frame, frame.coords) + bent[:, :d])
         return jnp.concatenate([plane, bent[:, d:]], axis=1)
 
     def left_out(self, params: Params, frame: Frame) -> Array:
-        energy, images = kernels.bending_energy_matrix(frame.coords), self.at_sites(params, frame)
+        energy = kernels.bending_energy_matrix(_in_axes(frame, frame.coords))
+        images = self.at_sites(params, frame)
         return images - energy @ (images - images.mean(axis=0)) / jnp.diagonal(energy)[:, None]
 
 
@@ -160,6 +162,30 @@ def stretch_basis(d: int) -> Float[np.ndarray, "b d d"]:
         np.outer(eye[i], eye[j]) + np.outer(eye[j], eye[i]) for i in range(d) for j in range(i)
     ]
     return np.reshape(diagonal + shears, (-1, d, d))
+
+
+def total_stretch(axes: Float[Array, "d d"], stretch: Float[Array, " b"]) -> Float[Array, " b"]:
+    """Return the one stretch that gives the distances of a change of axes and then this one."""
+    matrix = axes @ _exponential(stretch, len(axes))
+    directions, factors, _ = jnp.linalg.svd(matrix, full_matrices=False)
+    logs = jnp.log(factors[:-1])
+    logs = jnp.append(
+        logs, -jnp.sum(logs)
+    )  # areas are kept, and the least factor is the least exact
+    return jnp.tensordot(stretch_basis(len(axes)), directions * logs @ directions.T, 2) / 2
+
+
+def _exponential(stretch: Array, d: int) -> Float[Array, "d d"]:
+    generator = jnp.tensordot(stretch, stretch_basis(d), 1)
+    if d > 2:
+        return expm(generator)
+    size = jnp.sqrt(jnp.sum(stretch**2) + 1e-12)
+    return jnp.cosh(size) * jnp.eye(2) + jnp.sinh(size) / size * generator
+
+
+def _in_axes(frame: Frame, points: Array) -> Array:
+    axes = frame.constants.get("axes")
+    return points if axes is None else (points - frame.centre) @ axes
 
 
 WARPS: dict[str, Warp] = {

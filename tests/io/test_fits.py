@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given, settings
@@ -93,6 +94,17 @@ def test_a_fit_of_format_1_opens_and_predicts_as_it_did(tmp_path):
     fit, then = ns.load(FORMAT_1), json.loads(FORMAT_1.with_suffix(".json").read_text())
     prediction = ns.predict(fit, then["points"], times=then["time"])
     assert [member.model.describe() for _, member in fit.members] == then["models"]
+    np.testing.assert_allclose(prediction.mean[0], then["mean"], rtol=1e-6)
+    np.testing.assert_allclose(prediction.variance[0], then["variance"], rtol=1e-6)
+    samples.assert_survives_saving(fit, tmp_path)
+
+
+def test_a_fit_of_format_2_keeps_its_axes(tmp_path):
+    """The fixture is a spline on a vertical section. Never make it again."""
+    path = FORMAT_1.with_name("fit-format-2.nc")
+    fit, then = ns.load(path), json.loads(path.with_suffix(".json").read_text())
+    prediction = ns.predict(fit, pd.DataFrame(then["points"]), times=then["time"])
+    assert list(then["points"]) == ["depth", "distance"] != list(fit.data.sites.axes)
     np.testing.assert_allclose(prediction.mean[0], then["mean"], rtol=1e-6)
     np.testing.assert_allclose(prediction.variance[0], then["variance"], rtol=1e-6)
     samples.assert_survives_saving(fit, tmp_path)

@@ -1,0 +1,102 @@
+"""Fit a warp in coordinates that do not depend on the unit of any axis.
+
+An affine warp can undo a change of unit, but its start, bounds and prior cannot follow it there.
+So it is fitted in standard axes, along which the sites are uncorrelated and equally spread.
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nsgp_jax.compiling import compiled_quickly
+from nsgp_jax.model.correlations import Correlation
+from nsgp_jax.model.data import Data, Sites
+from nsgp_jax.model.frame import Frame, site_frame
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.problem import Problem
+from nsgp_jax.model.variances import KnownVariance
+from nsgp_jax.model.warps import Affine, ThinPlate, Warp, total_stretch
+
+_LONGEST_MAP = 10.0
+_LONGEST_IN_OWN_AXES = 1e4  # beyond this, one symmetric matrix would lose the short axis
+
+
+class StandardAxes(NamedTuple):
+    """The map (x - centre) @ matrix, which keeps areas and orientation."""
+
+    centre: Float[np.ndarray, " d"]
+    matrix: Float[np.ndarray, "d d"]
+
+    @property
+    def elongation(self) -> float:
+        """The sites' spread in their longest direction over that in their shortest."""
+        return float(np.linalg.cond(self.matrix))
+
+    def enter(self, model: Model, data: Data, problem: Problem) -> tuple[Model, Data, Problem]:
+        """Move the sites to these axes. The mean keeps the design that it has."""
+        moved = copy.copy(data)
+        moved.sites = Sites((data.coords - self.centre) @ self.matrix, names=data.sites.names)
+        frame = _frame_at(model.warp, problem.frame, moved.coords, self.matrix)
+        if isinstance(known := model.variance, KnownVariance):
+            variance = KnownVariance(lambda points: known.function(self._back(points)))
+            model = eqx.tree_at(lambda m: m.variance, model, variance)
+        return model, moved, problem._replace(frame=frame)
+
+    def leave(
+        self, model: Model, data: Data, frame: Frame, *tables: dict[str, Any]
+    ) -> tuple[Frame, list[dict[str, Any]]]:
+        """Return a fitted frame and tables of draws for the sites where they were.
+
+        The matrix goes into `stretch` if it can, and otherwise stays in the frame.
+        """
+        constants = {k: v for k, v in frame.constants.items() if k != "applied_axes"}
+        if "knots" in constants:
+            constants["knots"] = self._back(constants["knots"])
+        frame = frame._replace(coords=data.coords, centre=self.centre, constants=constants)
+        if isinstance(model.warp, ThinPlate) or self.elongation > _LONGEST_IN_OWN_AXES:
+            return frame._replace(constants=constants | {"axes": self.matrix}), list(tables)
+        return frame, [
+            table and table | {"stretch": np.asarray(_total(self.matrix, table["stretch"]))}
+            for table in tables
+        ]
+
+    def _back(self, points: Any) -> Any:
+        return self.centre + points @ np.linalg.inv(self.matrix)
+
+
+def standard_axes(model: Model, sites: Sites) -> StandardAxes | None:
+    """Return the axes to fit in, or None for the user's own.
+
+    Those stay for a map projection, whose axes share a unit, and for a model that refers to them.
+    A spline's bending energy needs a common unit, so it too keeps them unless the network is too
+    long for a map.
+    """
+    d, given = sites.coords.shape[1], {*model.fixed, *model.priors}
+    correlations = [model.correlation, *([model.field.correlation] if model.field else [])]
+    if (
+        d == 1
+        or sites.crs is not None
+        or type(model.warp) not in (Affine, ThinPlate)
+        or given & {"stretch", "bend"}
+        or any(type(part).between is not Correlation.between for part in correlations)
+    ):
+        return None
+    values, vectors = np.linalg.eigh(np.corrcoef(sites.coords.T))
+    matrix = (vectors / np.sqrt(values)) @ vectors.T / sites.coords.std(axis=0)[:, None]
+    axes = StandardAxes(sites.coords.mean(axis=0), matrix / np.linalg.det(matrix) ** (1 / d))
+    return None if isinstance(model.warp, ThinPlate) and axes.elongation <= _LONGEST_MAP else axes
+
+
+@compiled_quickly
+def _frame_at(warp: Warp, frame: Frame, coords: Array, matrix: Array) -> Frame:
+    moved = site_frame(coords, frame.covariates)._replace(variance=frame.variance)
+    applied = {"applied_axes": jnp.asarray(matrix)}
+    return moved._replace(constants=frame.constants | warp.constants(moved) | applied)
+
+
+_total = compiled_quickly(jax.vmap(total_stretch, in_axes=(None, 0)))
