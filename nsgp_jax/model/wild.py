@@ -8,7 +8,7 @@ from nsgp_jax.model.data import Data
 
 _MOST_WILD = 0.25
 _GAP_IN_RANGES = 3.0
-_ALWAYS_WILD_RATIO = 100.0
+_LONGEST_STEP = 100.0
 
 
 def wild_notes(data: Data) -> list[str]:
@@ -46,15 +46,21 @@ def wild(values: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
     wide = np.flatnonzero((gaps > _GAP_IN_RANGES * (high - low)) & (high > low))
     for i in wide[wide + 1 >= (1 - _MOST_WILD) * known.size]:
         rest = outward[: i + 1]
-        reach = _GAP_IN_RANGES * max(1, 10 / len(np.unique(rest))) ** 2 * (high[i] - low[i])
-        if gaps[i] > reach and not _in_long_tail(outward[i + 1], rest):
+        tame, others = len(np.unique(rest)), len(np.unique(outward[i + 1 :]))
+        caution = max(1, 10 / tame)
+        if (
+            others <= max(1, _MOST_WILD * (tame + others))
+            and gaps[i] > caution**2 * _GAP_IN_RANGES * (high[i] - low[i])
+            and not _in_long_tail(outward[i + 1], rest, caution)
+        ):
             return (values < low[i]) | (values > high[i])
     return np.zeros(values.shape, dtype=bool)
 
 
-def _in_long_tail(value: float, rest: Float[np.ndarray, " n"]) -> bool:
+def _in_long_tail(value: float, rest: Float[np.ndarray, " n"], caution: float) -> bool:
     sizes = rest * np.sign(value)
     if sizes.min() < 0 or abs(value) <= sizes.max() or value == 0:
         return False
-    tail = np.log(sizes.max()) - np.log(np.median(sizes[sizes > 0]))
-    return bool(np.log(abs(value) / sizes.max()) < min(1.5 * tail, np.log(_ALWAYS_WILD_RATIO)))
+    tail = np.log(sizes.max()) - np.log(np.quantile(sizes[sizes > 0], 0.2))
+    reach = min(1.5 * caution * tail, np.log(caution * _LONGEST_STEP))
+    return bool(np.log(abs(value) / sizes.max()) < reach)
