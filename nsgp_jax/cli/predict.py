@@ -25,7 +25,7 @@ def command(
     ] = None,
     reading: dict[str, Any],
 ) -> None:
-    """Predict at places or on a grid: mean, sd, sd_latent, q025 and q975."""
+    """Predict at places or on a grid: mean, sd, sd_latent, q025, q975 and median."""
     check_output(out, fit_file, at)
     fit = open_fit(fit_file)
     from nsgp_jax import predict
@@ -34,13 +34,14 @@ def command(
     check_prediction_path(out)
     sites, where = places(fit, at, grid, reading)
     prediction = predict(fit, sites, times=time or None)
-    lower, upper = prediction.quantile([0.025, 0.975])
+    lower, upper, median = prediction.quantile([0.025, 0.975, 0.5])
     columns = {
         "mean": prediction.mean,
         "sd": prediction.variance**0.5,
         "sd_latent": prediction.latent_variance**0.5,
         "q025": lower,
         "q975": upper,
+        "median": median,
     }
     models = "; ".join(member.model.describe() for _, member in fit.members)
     write_predictions(

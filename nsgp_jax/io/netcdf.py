@@ -1,5 +1,6 @@
 """Predictions as a data set that follows the CF conventions."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import xarray as xr
 
 from nsgp_jax.io.grid import Grid
 from nsgp_jax.io.projection import metres_per_unit, parse_crs
+from nsgp_jax.io.times import time_labels
 from nsgp_jax.model.data import Sites
 
 _LONG_NAMES = {
@@ -17,7 +19,14 @@ _LONG_NAMES = {
     "sd_latent": "standard deviation of the process without noise",
     "q025": "2.5% quantile of a new observation",
     "q975": "97.5% quantile of a new observation",
+    "median": "predictive median",
 }
+_GLOBAL = {
+    "Conventions": "CF-1.8",
+    "title": "Output of a spatial Gaussian process",
+    "history": "Written by nsgp-jax",
+}
+_NOMINAL = "The unit is nominal: these are the input's own numbers, not converted to metres"
 _DEGREES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -32,53 +41,127 @@ def prediction_dataset(
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
     """Return columns of shape (T, m) on their grid, or along a dimension of sites."""
-    dataset = xr.Dataset(attrs={"Conventions": "CF-1.8"})
+    dataset = xr.Dataset(attrs=dict(_GLOBAL))
     mapping = {}
+    dated = times is not None and times.dtype.kind == "M"
     if isinstance(where, Grid):
         dims, shape = tuple("xyz"[: len(where.axes)][::-1]), where.shape
         dataset = dataset.assign_coords(_axes(where))
         if where.sites.crs is not None:
-            dataset["crs"] = ((), np.int32(0), _grid_mapping(where.sites.crs))
+            dataset["crs"] = ((), np.int32(0), _grid_mapping(where.sites.crs, coordinates))
             mapping = {"grid_mapping": "crs"}
     else:
-        dims, shape = ("site",), (len(where),)
-        role = {} if times is None else {"cf_role": "timeseries_id"}
-        dataset.coords["site"] = ("site", np.array(where.names, dtype=object), role)
-        dataset.attrs["featureType"] = "point" if times is None else "timeSeries"
+        # Text cannot be a coordinate variable, so the dimension has a name of its own.
+        dims, shape = ("station",), (len(where),)
+        role = {"long_name": "site name"} | ({"cf_role": "timeseries_id"} if dated else {})
+        dataset.coords["site"] = ("station", np.array(where.names, dtype=object), role)
+        if dated or times is None:
+            dataset.attrs["featureType"] = "timeSeries" if dated else "point"
     for name, column in coordinates.items():
         if name not in dims:
-            dataset.coords[name] = (dims, column.reshape(shape), _DEGREES.get(name, {}))
+            dataset.coords[name] = (dims, column.reshape(shape), _DEGREES.get(name, _plain(name)))
     if times is not None:
-        dated = {"standard_name": "time", "axis": "T"} if times.dtype.kind == "M" else {}
-        dataset.coords["time"] = ("time", times, dated)
-        dims, shape = ("time", *dims), (len(times), *shape)
+        dataset.coords["time"] = time = _time(times)
+        dims, shape = (str(time.dims[0]), *dims), (len(times), *shape)
     for name, column in columns.items():
         described = {"long_name": _LONG_NAMES.get(name, name), **mapping}
-        dataset[name] = (dims, column.reshape(shape), described)
+        dataset[name] = (dims, _storable(column).reshape(shape), described)
     for coordinate in dataset.coords.values():
         coordinate.encoding["_FillValue"] = None
     for name, value in attrs.items():
         if value is not None:
             number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-            dataset.attrs[name] = value if number else str(value)
+            dataset.attrs[name] = _storable(np.asarray(value))[()] if number else str(value)
     return dataset
 
 
-def _grid_mapping(crs: str) -> dict[str, Any]:
+def _storable(numbers: np.ndarray) -> np.ndarray:
+    """CF-1.8 has no 64-bit or unsigned integers."""
+    if numbers.dtype.kind not in "iu":
+        return numbers
+    narrow = numbers.astype(np.int32)
+    return narrow if (narrow == numbers).all() else numbers.astype(float)
+
+
+def _plain(name: str) -> dict[str, str]:
+    """Describe a coordinate whose unit the input did not state."""
+    return {"long_name": f"{name}, in the unit of the input", "units": "1"}
+
+
+def _time(times: np.ndarray) -> xr.Variable:
+    """Only dates in order are a time axis to CF. Other times label a dimension of replicates."""
+    if times.dtype.kind in "iuf":
+        return xr.Variable("replicate", _storable(times), _plain("time"))
+    if times.dtype.kind != "M":
+        labels = np.array(time_labels(times), dtype=object)
+        return xr.Variable("replicate", labels, {"long_name": "time, as the input labels it"})
+    days = times.astype("datetime64[D]")
+    unit, code = ("days", "D") if (days == times).all() else ("seconds", "s")
+    elapsed = (times - days.min()) / np.array(1, dtype=f"timedelta64[{code}]")
+    attrs = {"standard_name": "time", "long_name": "time", "calendar": "proleptic_gregorian"}
+    attrs["units"] = f"{unit} since {days.min()}"
+    if (np.diff(elapsed) > 0).all() or (np.diff(elapsed) < 0).all():
+        return xr.Variable("time", elapsed, attrs | {"axis": "T"})
+    return xr.Variable("replicate", elapsed, attrs)
+
+
+def _grid_mapping(crs: str, coordinates: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """Prefer WKT 1: older GDAL cannot invert the azimuthal equidistant projection of WKT 2."""
+    projection = parse_crs(crs)
+    with warnings.catch_warnings(action="ignore"):  # Lost parameters are looked for below.
+        try:
+            attrs = projection.to_cf(wkt_version="WKT1_GDAL")
+        except pyproj.exceptions.CRSError:
+            attrs = projection.to_cf()
+    operation = projection.coordinate_operation
+    for parameter in operation.params if operation else ():
+        name = parameter.name.lower().replace(" ", "_")
+        if name.startswith("false_") and name in attrs:  # CF wants these in the unit of the axes.
+            metres = float(parameter.value) * parameter.unit_conversion_factor
+            attrs[name] = metres / metres_per_unit(crs)
+    # pyproj leaves out the origin where it is implied, and gives Mercator's scale in two ways.
+    kind, parallel = attrs.get("grid_mapping_name"), attrs.get("standard_parallel")
+    if kind == "polar_stereographic" and parallel is not None:
+        attrs.setdefault("latitude_of_projection_origin", np.copysign(90.0, parallel))
+    elif kind == "lambert_conformal_conic":
+        attrs.setdefault("latitude_of_projection_origin", parallel)
+    elif kind == "mercator" and "scale_factor_at_projection_origin" in attrs:
+        attrs.pop("standard_parallel", None)
+    if kind is not None and _says_it_all(attrs, crs, coordinates):
+        return attrs
+    return {
+        "grid_mapping_name": "latitude_longitude",
+        "semi_major_axis": 6378137.0,
+        "inverse_flattening": 298.257223563,
+        "spatial_ref": attrs["crs_wkt"],
+        "comment": "CF cannot express the projection of x and y, which spatial_ref defines; "
+        "this mapping describes lon and lat",
+    }
+
+
+def _says_it_all(attrs: Mapping[str, Any], crs: str, coordinates: Mapping[str, np.ndarray]) -> bool:
+    """Say whether CF's parameters, without the WKT, put the grid's corners within a metre."""
+    lon, lat = (coordinates[name][[0, -1]] for name in ("lon", "lat"))
+    unit = metres_per_unit(crs)
+    plain = {name: value for name, value in attrs.items() if name != "crs_wkt"}
+    plain |= {name: plain[name] * unit for name in plain if name.startswith("false_")}
     try:
-        return parse_crs(crs).to_cf(wkt_version="WKT1_GDAL")
-    except pyproj.exceptions.CRSError:
-        return parse_crs(crs).to_cf()
+        stated = pyproj.Proj(pyproj.CRS.from_cf(plain))(lon, lat)
+    except (pyproj.exceptions.ProjError, KeyError):
+        return False
+    return np.allclose(stated, np.multiply(pyproj.Proj(parse_crs(crs))(lon, lat), unit), 0, 1)
 
 
 def _axes(grid: Grid) -> dict[str, Any]:
     """Return the axes, in the projection's own unit if there is one, as GIS programs expect."""
     crs, axes = grid.sites.crs, {}
     for name, axis in zip("xyz", grid.axes, strict=False):
-        attrs = {"axis": name.upper(), "long_name": name}
-        if name != "z":
+        attrs = _plain(name)
+        if name != "z" and len(grid.axes) > 1:
+            attrs = {"axis": name.upper(), "long_name": name}
             attrs["standard_name"] = f"projection_{name}_coordinate"
+            if crs is None:  # GDAL places a grid only by axes that CF requires to be lengths.
+                attrs |= _plain(name) | {"units": "m", "comment": _NOMINAL}
         if crs is not None:
             metres = metres_per_unit(crs)
             axis = axis * 1000 / metres

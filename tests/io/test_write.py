@@ -81,21 +81,60 @@ def test_grid_values_sit_at_their_coordinates(tmp_path, dimension):
         assert dataset["mean"].dims == ("z", "y", "x")[-dimension:]
         assert dataset.x.values.tolist() == [0, 1, 2, 3]
         assert (dataset["mean"] == sum(dataset[axis] for axis in "xyz"[:dimension])).all()
-        assert dataset.attrs == {"Conventions": "CF-1.8", "model": "gp"}
+        assert (dataset.Conventions, dataset.model) == ("CF-1.8", "gp")
+        assert "seed" not in dataset.attrs
 
 
-@pytest.mark.parametrize("crs", [None, "EPSG:3460", "+proj=utm +zone=60 +south +units=us-ft"])
-def test_a_projected_grid_says_where_it_is(tmp_path, crs):
+@pytest.mark.parametrize(
+    ("crs", "mapping"),
+    [
+        (None, "azimuthal_equidistant"),
+        ("EPSG:3460", "transverse_mercator"),
+        ("EPSG:3031", "polar_stereographic"),
+        ("EPSG:3832", "mercator"),
+        ("+proj=utm +zone=60 +south +datum=WGS84 +units=us-ft", "transverse_mercator"),
+        ("+proj=moll +lon_0=180", "latitude_longitude"),
+        ("+proj=lcc +lat_1=-17 +lat_0=-17 +lon_0=180 +k_0=0.99", "latitude_longitude"),
+    ],
+)
+def test_a_projected_grid_says_where_it_is(tmp_path, crs, mapping):
     grid = make_grid(read_data(pd.DataFrame({**PACIFIC, "value": 1.0}), crs=crs), 5)
     write_predictions(tmp_path / "g.nc", grid, TIMES, {"mean": grid.sites.lonlat[:, 0]}, {})
     with xr.open_dataset(tmp_path / "g.nc") as dataset:
         projection = pyproj.CRS.from_cf(dataset[dataset["mean"].grid_mapping].attrs)
         back = pyproj.Transformer.from_crs(projection, 4326, always_xy=True)
         lon, lat = back.transform(*np.meshgrid(dataset.x, dataset.y))
-        assert dataset.crs.crs_wkt.startswith("PROJCS[")
+        assert (dataset.crs.attrs.get("crs_wkt") or dataset.crs.spatial_ref).startswith("PROJCS[")
+        assert dataset.crs.grid_mapping_name == mapping
         assert_allclose(dataset.lon, lon % 360, atol=1e-4)
         assert_allclose(dataset.lat, lat, atol=1e-4)
         assert_array_equal(dataset["mean"][1], dataset.lon)
+
+
+@pytest.mark.parametrize("times", [TIMES, TIMES + 90, [1990, 1991], [0.5, 2**40], ["t1", "t2"]])
+@pytest.mark.parametrize("gridded", [False, True])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_netcdf_keeps_the_rules_of_cf(tmp_path, times, gridded, dimension):
+    data = Data(np.array([[0, 10, 100], [3, 40, 400]])[:, :dimension], [1, 2], sites=["a", "b"])
+    where = make_grid(data, 2) if gridded else data.sites
+    order = np.arange(2 * (2**dimension if gridded else 2)).reshape(2, -1)
+    write_predictions(tmp_path / "p.nc", where, times, {"order": order}, {"seed": 3})
+    with xr.open_dataset(tmp_path / "p.nc", decode_cf=False) as stored:
+        assert stored.seed.dtype == np.int32
+        for name, variable in stored.variables.items():
+            assert variable.dtype != np.int64
+            assert variable.attrs["long_name"]
+            if variable.dtype.kind in "OU":
+                assert name not in stored.dims
+            elif name != "order":
+                assert variable.attrs["units"]
+                assert "_FillValue" not in variable.attrs
+        assert ("time" in stored.dims) == (" since " in stored.time.attrs.get("units", ""))
+    back = read_data(tmp_path / "p.nc", value_column="order")
+    assert_array_equal(back.times, times)
+    assert_array_equal(back.values, order)
+    assert_array_equal(back.coords, (where.sites if gridded else where).coords)
+    assert gridded or back.sites.names == ("a", "b")
 
 
 def test_refusals(tmp_path, data):
