@@ -2,37 +2,35 @@
 
 import logging
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from nsgp_jax.errors import InputError, listing
+from nsgp_jax.io.axes import find_axes
+from nsgp_jax.io.headings import HEADINGS, QUANTITY, ROLE_OF, find, key, no_column, only, word
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, label
+from nsgp_jax.io.times import DAYS_OF_YEAR, HOURS, MINUTES, SECONDS
 
 log = logging.getLogger("nsgp_jax")
 
-# Within a role, an earlier heading wins over a later one.
-_HEADINGS = {
-    "site": "site siteid sitecode siteno sitenumber station stationid stationcode stationno "
-    "stationnumber stn stnid sitename stationname monitor gauge location locationid id name code",
-    "time": "time datetime timestamp date datelocal datum sampledate yearmonth year yr month day "
-    "week period replicate t",
-    "value": "value values val observation obs observed measurement response",
-    "lon": "lon longitude long lng londd longdd londeg decimallongitude",
-    "lat": "lat latitude latdd latdeg decimallatitude",
-    "x": "x easting eastings east xcoord xcoordinate utmx xkm xm",
-    "y": "y northing northings north ycoord ycoordinate utmy ykm ym",
-    "z": "z zcoord zcoordinate",
-}
-HEADINGS = {role: words.split() for role, words in _HEADINGS.items()}
-ROLE_OF = {word: role for role, words in HEADINGS.items() for word in words}
-# These may as well number the rows, or name something other than a site.
-VAGUE_SITE_HEADINGS = ("id", "name", "code", "location")
+# These may as well number the rows.
+_VAGUE_VALUE_HEADINGS = ("obs", "observation", "measurement")
 _NEVER_THE_VALUE = re.compile(
     r"|elev(ation)?|alt(itude)?|height|depth|se|sd|split|quality|coverage|flag|index|row|hour|n"
+    r"|no|nr|\d+|[of]?id|objectid|(row|rec(ord)?|obs|sample)(no|num(ber)?|id|names?)"
 )
-_UNITS = re.compile(r"\s*[(\[].*[)\]]$")
+# The parts of a time, from the coarsest to the finest.
+_PARTS = (
+    ("year", "yr"),
+    ("month", "mon", "mo", "quarter", "qtr", "season"),
+    ("week", "wk", "dekad", "pentad", "period"),
+    ("date", "datelocal", "datum", "sampledate", "day", "dy", *DAYS_OF_YEAR),
+    ("time", *HOURS),
+    MINUTES,
+    SECONDS,
+)
+_RANK = {part: rank for rank, parts in enumerate(_PARTS) for part in parts}
+_RANK |= {"yearmonth": 1, "datetime": 3, "timestamp": 3}
 
 
 class Roles(NamedTuple):
@@ -46,37 +44,18 @@ class Roles(NamedTuple):
     spare: tuple[int, ...]
 
 
-def key(heading: object) -> str:
-    """Return a heading without its case, punctuation and units."""
-    text = unicodedata.normalize("NFKC", label(heading)).casefold()
-    return re.sub(r"[\W_]", "", _UNITS.sub("", text))
-
-
 def named_columns(options: Options) -> list[str]:
     """Return the headings that the options give a role to."""
     single = [options.site_column, options.time_column, options.value_column]
     return [*filter(None, single), *options.coord_columns, *options.lonlat_columns]
 
 
-def find(table: Table, name: str) -> int | None:
-    """Return the column with this heading, or failing that with a loose match for it."""
-    exact = [i for i, heading in enumerate(table.header) if heading == label(name)]
-    loose = [i for i, heading in enumerate(table.header) if key(heading) == key(name) != ""]
-    return _only(table, exact or loose)
-
-
-def require(table: Table, name: str, flag: str) -> int:
-    """Return the column that a flag names."""
-    column = find(table, name)
-    if column is None:
-        raise no_column(table, f"no column {name!r}, which {flag} names")
-    return column
-
-
-def no_column(table: Table, cause: str) -> InputError:
-    """Return the error for an absent column, with the headings that are there."""
-    found = listing((repr(heading) for heading in table.header), 12)
-    return InputError(f"{table.name} has {cause}. Its columns are {found}")
+def time_names(table: Table, options: Options) -> list[str]:
+    """Return the heading that `--time-column` gives, or the several that commas divide."""
+    name = options.time_column
+    if name is None:
+        return []
+    return [name] if find(table, name) is not None else name.split(",")
 
 
 def assign_roles(
@@ -89,8 +68,8 @@ def assign_roles(
         reserved: Columns that have no role, whatever their headings.
     """
     ignored = {key(name) for name in options.ignore_column}
-    free = {i: key(heading) for i, heading in enumerate(table.header)}
-    free = {i: word for i, word in free.items() if word not in ignored and i not in set(reserved)}
+    free = {i: word(table, i) for i, name in enumerate(table.header) if key(name) not in ignored}
+    free = {i: heading for i, heading in free.items() if i not in set(reserved)}
 
     def named(names: Sequence[str | None]) -> tuple[int, ...]:
         found = [find(table, name) for name in names if name]
@@ -101,28 +80,22 @@ def assign_roles(
             free.pop(column, None)
         return columns
 
-    def headed(*words: str) -> tuple[int, ...]:
-        for word in words:
-            column = _only(table, [i for i in free if free[i] == word])
-            if column is not None:
-                del free[column]
-                return (column,)
-        return ()
-
-    site, time = named([options.site_column]), named([options.time_column])
+    site, time = named([options.site_column]), named(time_names(table, options))
     value = named([options.value_column])
     lonlat, coords = named(options.lonlat_columns), named(options.coord_columns)
-    site, value = site or headed(*HEADINGS["site"]), value or headed(*HEADINGS["value"])
+    site = site or _take(table, free, *HEADINGS["site"])
+    if not value:
+        vague = [i for i in free if free[i] in _VAGUE_VALUE_HEADINGS]
+        free |= {i: "" for i in vague if table.counts_rows(i, loosely=True)}
+        value = _take(table, free, *HEADINGS["value"])
     if not time:
-        time = headed(*HEADINGS["time"])
-        word = key(table.header[time[0]]) if time else ""
-        if word in ("year", "yr") and (month := headed("month", "mon", "mo")):
-            time += month + headed("day", "dy")
-        elif word == "time" and _holds_clock_times(table, time[0]):
-            time = headed("date", "datum", "day") + time
+        time = _take_time(table, free)
+        if time and word(table, time[0]) == "time" and _holds_clock_times(table, time[0]):
+            time = _take_date(table, free) + time
     if not lonlat and not coords:
-        axes = {role: headed(*HEADINGS[role]) for role in ("lon", "lat", "x", "y", "z")}
-        lonlat, coords = _coordinates(table, axes, planar)
+        lonlat, coords = find_axes(table, free, planar)
+        axes = ("lon", "lat", "x", "y", "z")
+        free = {i: heading for i, heading in free.items() if ROLE_OF.get(heading) not in axes}
     return Roles(
         site[0] if site else None,
         time,
@@ -133,16 +106,35 @@ def assign_roles(
     )
 
 
+def finer_time(table: Table, roles: Roles) -> tuple[int, ...]:
+    """Return the columns of time with any that add to them, such as an hour beside a date."""
+    free = {column: word(table, column) for column in roles.spare}
+    if "max" in free.values():
+        free = {column: heading for column, heading in free.items() if heading != "min"}
+    time = roles.time
+    if len(time) == 1 and word(table, time[0]) == "time":
+        time = _take_date(table, free) + time
+    for parts in _PARTS[_RANK.get(word(table, time[-1]), len(_PARTS)) + 1 :]:
+        time += _take(table, free, *parts)
+    return time
+
+
 def value_column(table: Table, roles: Roles, covariates: Sequence[str]) -> int:
     """Return the column of values: the one headed so, or the only one left over."""
     if roles.value is not None:
         return roles.value
-    taken = {key(name) for name in covariates} | set(ROLE_OF)
+    taken = {key(name) for name in covariates}
     spare = [
         column
         for column in roles.spare
-        if (word := key(table.header[column])) not in taken and not _NEVER_THE_VALUE.fullmatch(word)
+        if (heading := key(table.header[column])) not in taken
+        and word(table, column) not in ROLE_OF
+        and not (_NEVER_THE_VALUE.fullmatch(heading) or QUANTITY.fullmatch(heading))
+        and column not in table.labelling
     ]
+    if len(spare) > 1:
+        spare = [column for column in spare if word(table, column) not in _RANK]
+        spare = [column for column in spare if not table.counts_rows(column)]
     if len(spare) != 1:
         raise no_column(
             table,
@@ -150,39 +142,38 @@ def value_column(table: Table, roles: Roles, covariates: Sequence[str]) -> int:
             "column for each site, give their coordinates with --sites",
         )
     log.info("%s: the values are taken from column %r", table.name, table.header[spare[0]])
+    if table.counts_rows(spare[0]):
+        log.warning("%s: the values look like row numbers; see --value-column", table.name)
     return spare[0]
 
 
-def _coordinates(
-    table: Table, axes: dict[str, tuple[int, ...]], planar: bool
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    lonlat, coords = axes["lon"] + axes["lat"], axes["x"] + axes["y"] + axes["z"]
-    if len(lonlat) == 2 and not (planar and axes["x"]):
-        if axes["x"] and axes["y"]:
-            log.info(
-                "%s: longitude and latitude are used; to use %s instead, give --coord-columns",
-                table.name,
-                listing(table.header[column] for column in coords),
-            )
-        return lonlat, ()
-    if len(lonlat) == 1 and not axes["y"]:
-        lacking = "latitude" if axes["lon"] else "longitude"
-        raise no_column(table, f"no {lacking}; name both columns with --lonlat-columns")
-    if (axes["y"] and not axes["x"]) or (axes["x"] and axes["z"] and not axes["y"]):
-        lacking = "y" if axes["x"] else "x"
-        raise no_column(table, f"no column {lacking!r}; name the coordinates with --coord-columns")
-    return (), coords if axes["x"] else ()
+def _take(table: Table, free: dict[int, str], *words: str) -> tuple[int, ...]:
+    """Remove from the free columns the one with the earliest of the headings, and return it."""
+    for wanted in words:
+        column = only(table, [i for i in free if free[i] == wanted])
+        if column is not None:
+            del free[column]
+            return (column,)
+    return ()
+
+
+def _take_time(
+    table: Table, free: dict[int, str], words: Sequence[str] = HEADINGS["time"]
+) -> tuple[int, ...]:
+    time = _take(table, free, *words)
+    if time and word(table, time[0]) in _PARTS[0]:
+        month = _take(table, free, "month", "mon", "mo")
+        time += month and month + _take(table, free, "day", "dy")
+    return time
+
+
+def _take_date(table: Table, free: dict[int, str]) -> tuple[int, ...]:
+    """Take the date that a time of day belongs to."""
+    date = _take_time(table, free, [name for name in HEADINGS["time"] if _RANK.get(name, 4) < 4])
+    if date and _RANK[word(table, date[-1])] < 3:
+        date += _take(table, free, *_PARTS[3])
+    return date
 
 
 def _holds_clock_times(table: Table, column: int) -> bool:
     return re.match(r"\d\d?:\d\d", label(table.columns[column][0])) is not None
-
-
-def _only(table: Table, columns: list[int]) -> int | None:
-    if len(columns) > 1:
-        raise InputError(
-            f"{table.name}: columns {listing(column + 1 for column in columns)} have the same "
-            f"heading ({listing(repr(table.header[column]) for column in columns)}); rename all "
-            "but one"
-        )
-    return columns[0] if columns else None

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io.columns import VAGUE_SITE_HEADINGS, Roles, key, no_column
+from nsgp_jax.io.columns import Roles, finer_time, time_names
+from nsgp_jax.io.headings import VAGUE_SITE_HEADINGS, no_column, word
 from nsgp_jax.io.numbers import is_number, read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.places import look_up, read_coordinates, site_names, unknown_site
@@ -60,6 +61,7 @@ def long_entries(
             row = first_of(unknown)
             cause = unknown_site(labels[row], names, network.table.name)
             raise table.error(row, roles.site, f"{cause}; add it there or correct the name")
+    roles = roles._replace(value=value, spare=tuple(c for c in roles.spare if c != value))
     return Entries(table, roles, names, np.flatnonzero(observed), site[observed], values[observed])
 
 
@@ -73,7 +75,7 @@ def _own_sites(
         place = points.groupby(list(points), sort=False, dropna=False).ngroup().to_numpy()
     if roles.site is not None:
         site, names = pd.factorize(table.labels(roles.site))
-        vague = options.site_column is None and key(table.header[roles.site]) in VAGUE_SITE_HEADINGS
+        vague = options.site_column is None and word(table, roles.site) in VAGUE_SITE_HEADINGS
         pairs = len(pd.MultiIndex.from_arrays([site, place]).unique())
         numbers_rows = bool(roles.time) and len(names) == len(table) > place.max() + 1
         if not (vague and roles.coords and (pairs > len(names) or numbers_rows)):
@@ -92,7 +94,9 @@ def _own_sites(
             table.name,
             repeats,
         )
-    return roles._replace(site=None), site, [str(i + 1) for i in range(site.max() + 1)]
+    if roles.site is not None:
+        roles = roles._replace(site=None, spare=(*roles.spare, roles.site))
+    return roles, site, [str(i + 1) for i in range(site.max() + 1)]
 
 
 def _note_shared_places(source: str, names: np.ndarray, place: np.ndarray) -> None:
@@ -107,7 +111,7 @@ def _note_shared_places(source: str, names: np.ndarray, place: np.ndarray) -> No
 
 def site_columns(table: Table, network: Network, options: Options) -> dict[int, int]:
     """Map each column that is headed by a site's name to that site."""
-    skipped = {options.time_column, *options.ignore_column}
+    skipped = {*time_names(table, options), *options.ignore_column}
     sites = look_up(table.header, network.names)
     return {i: site for i, site in enumerate(sites) if site >= 0 and table.header[i] not in skipped}
 
@@ -117,7 +121,9 @@ def wide_entries(
 ) -> Entries:
     """Read a table with a row for each time and a column for each site."""
     _refuse_repeated_columns(table, columns)
-    strays = {*roles.spare, *roles.coords, roles.site, roles.value} - {None}
+    strays = {*roles.spare, *roles.coords, roles.site, roles.value} - {None, *table.labelling}
+    if roles.time:
+        strays -= set(finer_time(table, roles))
     for column in sorted(c for c in strays if c is not None):
         heading, labels = table.header[column], table.labels(column)
         numeric = any(map(is_number, labels))

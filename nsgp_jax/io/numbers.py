@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nsgp_jax.errors import InputError
+from nsgp_jax.io.codes import among, likely_codes, lone_negative, repeated_wild
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, distinct, first_of, label
 
@@ -23,11 +24,6 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing"}
     | {"-", "--", "---", "\u2013", "\u2014", ".", "..", "?"}
 )
-_CODES = [
-    *(sign * code for sign in (-1, 1) for code in (999, 999.9, 999.99, 9999, 9999.9, 99999)),
-    *(-99, -99.9, -99.99, -99.999, -999.999, -9999.99, -999999, 999999, -8888, -32767, -32768),
-]
-_FILL = 1e20  # NetCDF's and GDAL's fill values are at least this large.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\uff0d\uff0e\xa0\u202f\u2009\u2019", "---.   '")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ ']\d{3})+([.,]\d*)?")
 _GRAMMAR = {
@@ -61,7 +57,7 @@ def read_numbers(
     if np.isinf(numbers).any():
         raise fault(first_of(np.isinf(numbers)), "the number is infinite; correct or remove it")
     if kind != "degrees":
-        _refuse_codes(numbers, options, kind, fault)
+        _check_codes(numbers, options, kind, fault)
     return numbers.reshape(len(table), len(columns))
 
 
@@ -170,29 +166,26 @@ def _decimal_mark(texts: dict[int, str], table: Table, fault: Fault) -> str:
 def _among(numbers: np.ndarray, marks: Sequence[object]) -> np.ndarray:
     """Flag the numbers that equal a mark, in double or in single precision."""
     texts = [_tidy(str(mark)) for mark in marks]
-    exact = np.array([_to_float(text, _marks(text)[0]) for text in texts if _marks(text)])
-    with np.errstate(over="ignore"):
-        return np.isin(numbers, np.concatenate([exact, exact.astype(np.float32)]))
+    return among(numbers, [_to_float(text, _marks(text)[0]) for text in texts if _marks(text)])
 
 
-def _refuse_codes(numbers: np.ndarray, options: Options, kind: Kind, fault: Fault) -> None:
-    """Stop at a number such as -999 that stands apart from the rest, or outnumbers any of them."""
-    suspect = (_among(numbers, _CODES) | (abs(numbers) >= _FILL)) & ~_among(
-        numbers, options.not_missing
-    )
-    if not suspect.any():
-        return
-    others, counts = np.unique(numbers[~suspect & ~np.isnan(numbers)], return_counts=True)
-    if not others.size:
-        return
-    for code in np.unique(numbers[suspect]):
-        apart = others[0] > 0.75 * code if code < 0 else others[-1] < 0.5 * code
-        common = abs(code) >= 999 and (numbers == code).sum() > 2 * counts.max()
-        if (apart or common) and not (abs(code) >= _FILL and abs(others).max() > _FILL / 1e3):
-            shown = repr(float(code)).removesuffix(".0")
-            remedy = f"give --missing={shown}" if kind == "value" else "fill in the true number"
-            raise fault(
-                first_of(numbers == code),
-                f"{shown} looks like a code for a missing value. If it is, {remedy}; if it is "
-                f"real, give --not-missing={shown}",
-            )
+def _check_codes(numbers: np.ndarray, options: Options, kind: Kind, fault: Fault) -> None:
+    """Stop at a number such as -999 that stands apart from the rest, and warn of a doubtful one."""
+    real = _among(numbers, options.not_missing)
+
+    def doubt(code: float) -> InputError:
+        shown = repr(code).removesuffix(".0")
+        remedy = f"give --missing={shown}" if kind == "value" else "fill in the true number"
+        return fault(
+            first_of(numbers == code),
+            f"{shown} looks like a code for a missing value. If it is, {remedy}; if it is "
+            f"real, give --not-missing={shown}",
+        )
+
+    if codes := likely_codes(numbers, real):
+        raise doubt(codes[0])
+    if kind == "value":
+        if codes := repeated_wild(numbers, real):
+            raise doubt(codes[0])
+        if (code := lone_negative(numbers, real)) is not None:
+            log.warning("%s", doubt(code))

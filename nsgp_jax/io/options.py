@@ -1,6 +1,6 @@
 """The reader's options. Each is also a flag: `date_order` is `--date-order`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from nsgp_jax.errors import InputError, check_choice
@@ -11,7 +11,7 @@ _CHOICES = {
     "censored": ("missing", "limit", "half", "zero"),
     "repeats": ("mean", "first", "last", "keep"),
 }
-_LISTS = ("coord_columns", "lonlat_columns", "ignore_column", "missing", "not_missing")
+_LISTS = ("coord_columns", "lonlat_columns", "ignore_column", "select", "missing", "not_missing")
 
 
 @dataclass(kw_only=True)
@@ -24,6 +24,7 @@ class Options:
     coord_columns: Sequence[str] = ()
     lonlat_columns: Sequence[str] = ()
     ignore_column: Sequence[str] = ()
+    select: Sequence[str] = ()
     missing: Sequence[str] = ()
     not_missing: Sequence[str] = ()
     censored: str | None = None
@@ -43,11 +44,16 @@ class Options:
         for name, choices in _CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(f"--{name.replace('_', '-')}", getattr(self, name), choices)
+        if isinstance(self.select, Mapping):
+            wanted = self.select.items()
+            self.select = [f"{name}={text}" for name, texts in wanted for text in as_words(texts)]
         for name in _LISTS:
             given = getattr(self, name)
             if isinstance(given, str) and name.endswith("_columns"):
                 given = given.split(",")
             setattr(self, name, as_words(given))
+        if not all("=" in condition for condition in self.select):
+            raise InputError("--select takes a column and a value, such as parameter=NO2")
         if self.coord_columns and self.lonlat_columns:
             raise InputError("give --coord-columns or --lonlat-columns, not both")
         if len(self.coord_columns) > 3:
@@ -60,5 +66,5 @@ def as_words(given: Sequence[object] | float | None) -> tuple[str, ...]:
     """Return nothing, one item or several as a tuple of text."""
     if given is None:
         return ()
-    items = [given] if isinstance(given, str | int | float) else given
+    items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
     return tuple(str(item).strip() for item in items)

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from nsgp_jax.errors import InputError
+from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io import projection
-from nsgp_jax.io.columns import Roles, find, no_column
+from nsgp_jax.io.axes import note_doubtful_plane
+from nsgp_jax.io.columns import Roles
+from nsgp_jax.io.headings import find, no_column
 from nsgp_jax.io.numbers import Kind, read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, first_of
 from nsgp_jax.model.data import Sites
+from nsgp_jax.model.wild import describe_wild, wild
 
 log = logging.getLogger("nsgp_jax")
 
@@ -79,11 +82,40 @@ def build_sites(
     columns = {name: _covariate(sources, name, options) for name in covariates}
     _check_kind(rows, like, options)
     if not rows.roles.geographic:
+        if like is None:
+            if not options.coord_columns:
+                note_doubtful_plane(rows.table, rows.roles.coords, rows.roles.spare, points)
+            _note_strays(rows, points)
         return Sites(points, names=names, covariates=columns)
     crs = _crs(rows, points, like, options)
     coords = projection.project(points, crs)
     projection.note_distortion(points, crs)
+    if like is None:
+        _note_strays(rows, coords)
     return Sites(coords, names=names, covariates=columns, crs=crs, lonlat=points)
+
+
+def note_wild(table: Table, row: np.ndarray, numbers: np.ndarray, what: str, remedy: str) -> None:
+    """Warn of numbers that lie far from the rest, by the row of each."""
+    if (far := wild(numbers)).any():
+        places = [f"row {number}" for number in table.rows[row[far]]]
+        log.warning("%s%s: %s; %s", table.name, what, describe_wild(numbers, far, places), remedy)
+
+
+def _first_rows(rows: Rows) -> Int[np.ndarray, " n"]:
+    return np.unique(rows.site, return_index=True)[1]
+
+
+def _note_strays(rows: Rows, coords: Float[np.ndarray, "n d"]) -> None:
+    distances = np.linalg.norm(coords - np.median(coords, axis=0), axis=1)
+    # With their mirror images, distances have no long tail and no wild small values.
+    far = wild(np.concatenate([distances, -distances]))[: len(coords)]
+    if far.any() and len(coords) >= 8:
+        log.warning(
+            "%s, row %s: the site lies far from all the others; check its coordinates",
+            rows.table.name,
+            listing(rows.table.rows[_first_rows(rows)[far]]),
+        )
 
 
 def _per_site(rows: Rows, columns: Sequence[int], numbers: np.ndarray) -> np.ndarray:
@@ -110,7 +142,9 @@ def _covariate(sources: Sequence[Rows], name: str, options: Options) -> Float[np
         column = find(rows.table, name)
         if column is not None:
             numbers = read_numbers(rows.table, [column], options, "covariate")
-            return _per_site(rows, [column], numbers)[:, 0]
+            numbers = _per_site(rows, [column], numbers)[:, 0]
+            note_wild(rows.table, _first_rows(rows), numbers, f", column {name!r}", "check it")
+            return numbers
     raise no_column(sources[0].table, f"no column for the covariate {name!r}")
 
 

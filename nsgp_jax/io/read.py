@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io import columns, layouts
+from nsgp_jax.io import columns, headings, layouts, quantities
 from nsgp_jax.io.layouts import Entries, Network
 from nsgp_jax.io.options import Options, as_words
-from nsgp_jax.io.places import Rows, build_sites, site_names
+from nsgp_jax.io.places import Rows, build_sites, note_wild, site_names
 from nsgp_jax.io.records import Expected
 from nsgp_jax.io.sources import Source, load_table
 from nsgp_jax.io.table import Table, first_of
@@ -45,10 +45,12 @@ def read_data(
         like: The data of a fit, whose projection, kind of coordinates and covariates to follow.
 
     Keyword Args:
-        site_column, time_column, value_column: The headings of those columns.
+        site_column, time_column, value_column: The headings of those columns. A time may be
+            split over several, as in "date,hour".
         coord_columns: The headings of one to three plane coordinates.
         lonlat_columns: The headings of longitude and latitude, in that order.
         ignore_column: Headings to pass over.
+        select: The rows of `source` to read, such as `{"parameter": "NO2"}` or `"parameter=NO2"`.
         missing: More marks for a missing value, such as -999.
         not_missing: Numbers that look like such marks but are real.
         censored: What to use for `<0.5`: "missing", "limit", "half" or "zero".
@@ -66,14 +68,13 @@ def read_data(
     model = None if like is None else like.sites
     wanted = _covariates(covariates, model)
     planar = model is not None and model.crs is None
-    headings = [*columns.named_columns(given), *wanted]
+    named = [*columns.named_columns(given), *wanted]
     network = None
     if sites is not None:
-        network = _network(
-            load_table(sites, given, Expected(headings), of_sites=True), given, planar
-        )
-    table = load_table(source, given, Expected(headings, set(network.names if network else ())))
+        network = _network(load_table(sites, given, Expected(named), of_sites=True), given, planar)
+    table = load_table(source, given, Expected(named, set(network.names if network else ())))
     _check_named_columns(table, network, given)
+    table = quantities.select_rows(table, given)
 
     by_site = layouts.site_columns(table, network, given) if network else {}
     roles = columns.assign_roles(table, given, planar=planar, reserved=by_site)
@@ -116,6 +117,7 @@ def read_sites(
     wanted = _covariates(covariates, model)
     table = load_table(source, given, Expected([*columns.named_columns(given), *wanted]))
     _check_named_columns(table, None, given)
+    table = quantities.select_rows(table, given)
     check_limit("grid points", len(table))
     roles = columns.assign_roles(table, given, planar=model is not None and model.crs is None)
     site, names = np.arange(len(table)), None
@@ -133,20 +135,18 @@ def _covariates(names: Sequence[str], like: Sites | None) -> list[str]:
 
 def _check_named_columns(table: Table, network: Network | None, options: Options) -> None:
     """Refuse a heading that an option names and no table has."""
-    for flag, name in (
-        ("--time-column", options.time_column),
-        ("--value-column", options.value_column),
-    ):
-        if name is not None:
-            columns.require(table, name, flag)
+    for name in columns.time_names(table, options):
+        headings.require(table, name, "--time-column")
+    if options.value_column is not None:
+        headings.require(table, options.value_column, "--value-column")
     for flag, names in (
         ("--site-column", as_words(options.site_column)),
         ("--coord-columns", options.coord_columns),
         ("--lonlat-columns", options.lonlat_columns),
     ):
-        if network is None or any(columns.find(network.table, name) is None for name in names):
+        if network is None or any(headings.find(network.table, name) is None for name in names):
             for name in names:
-                columns.require(table, name, flag)
+                headings.require(table, name, flag)
 
 
 def _network(table: Table, options: Options, planar: bool) -> Network:
@@ -154,13 +154,13 @@ def _network(table: Table, options: Options, planar: bool) -> Network:
     roles = columns.assign_roles(table, options, planar=planar)
     column = 0 if roles.site is None and not table.header[0] else roles.site
     if column is None:
-        raise columns.no_column(table, "no column 'site'; name it with --site-column")
+        raise headings.no_column(table, "no column 'site'; name it with --site-column")
     return Network(table, roles, _distinct_names(table, column))
 
 
 def _matched(network: Network, heading: str) -> Network:
     """Name the sites by the column that the observations use, if the sites' table has it too."""
-    column = columns.find(network.table, heading)
+    column = headings.find(network.table, heading)
     if column is None:
         return network
     return network._replace(names=_distinct_names(network.table, column))
@@ -217,13 +217,22 @@ def _assemble(
     places = build_sites(sources, names, covariates, None if like is None else like.sites, options)
     cell = time * shape[1] + site
     merged = pd.Series(entries.value, index=cell)
+    observed = entries.table.take(entries.row) if entries.roles.spare else entries.table
     if not merged.index.is_unique:
-        if options.repeats in (None, "keep"):
-            raise _repeat_error(entries, cell, None if times is None else times[time])
+        telling = quantities.telling_columns(observed, entries.roles.spare, cell)
+        if options.repeats in (None, "keep") or quantities.mixed_columns(observed, telling):
+            raise _repeat_error(entries, cell, None if times is None else times[time], telling)
         merged = merged.groupby(level=0).agg(options.repeats)
+        differing = listing(repr(observed.header[column]) for column in telling)
         log.info(
-            "%d repeated observations are merged (%s)", len(cell) - len(merged), options.repeats
+            "%d repeated observations are merged (%s)%s",
+            len(cell) - len(merged),
+            options.repeats,
+            f", though they differ in {differing}" if telling else "",
         )
+    quantities.note_mixture(observed, entries.roles.spare)
+    remedy = "correct it or, if it marks a missing value, give --missing"
+    note_wild(entries.table, entries.row, entries.value, "", remedy)
     values = np.full(shape, np.nan)
     values.flat[merged.index.to_numpy()] = merged.to_numpy()
     return Data(places, values[0] if times is None else values, times=times)
@@ -250,7 +259,7 @@ def _time_axis(
     rows, position = np.unique(entries.row, return_inverse=True)
     if not roles.time:
         return rows, position
-    times, time = read_times(table.take(rows), roles.time, options)
+    times, time = read_times(table.take(rows), _time_columns(entries, like, options), options)
     if len(entries.row) < 1.5 * sites and not insisted:
         log.warning(
             "%s: most sites are observed at only one time. If the values are one realisation, "
@@ -261,18 +270,64 @@ def _time_axis(
     return times, time[position]
 
 
-def _repeat_error(entries: Entries, cell: np.ndarray, times: np.ndarray | None) -> InputError:
+def _time_columns(entries: Entries, like: Data | None, options: Options) -> tuple[int, ...]:
+    """Add columns such as an hour to the time, if they tell a site's observations apart.
+
+    Otherwise they only say when each day's sample was taken, and would part the sites of one day.
+    """
+    table, time = entries.table, entries.roles.time
+    finer = time if options.time_column else columns.finer_time(table, entries.roles)
+    if finer == time:
+        return time
+    if like is not None and like.times is not None and like.times.dtype.kind in "MU":
+        labels = np.array(time_labels(like.times))
+        marks = ["T", *(f" {headings.key(table.header[column])} " for column in finer)]
+        yearly = len(time) == 1 and headings.word(table, time[0]) in ("year", "yr")
+        if yearly or any(mark in labels[0] for mark in marks):
+            return finer
+
+    def count(parts: tuple[int, ...], *sites: np.ndarray) -> int:
+        labels = [table.labels(column)[entries.row] for column in parts]
+        return len(pd.MultiIndex.from_arrays([*sites, *labels]).unique())
+
+    most = count(finer, entries.site)
+    if most == count(time, entries.site):
+        return time
+    while (
+        finer[-1] not in time
+        and count(finer[:-1], entries.site) == most
+        and count(finer[:-1]) < count(finer)
+    ):
+        finer = finer[:-1]
+    joined = listing(repr(table.header[column]) for column in finer)
+    log.info("%s: the times are taken from columns %s", table.name, joined)
+    return finer
+
+
+def _repeat_error(
+    entries: Entries, cell: np.ndarray, times: np.ndarray | None, telling: list[int]
+) -> InputError:
+    """Name a repeat, and the columns in which repeats differ."""
     second = first_of(pd.Index(cell).duplicated())
     earlier = entries.table.rows[entries.row[first_of(cell == cell[second])]]
-    name = entries.names[entries.site[second]]
+    when = "" if times is None else f" at time {time_labels(times)[second]}"
+    cause = f"site {entries.names[entries.site[second]]!r}{when} is in row {earlier} too"
     if times is None:
-        cause = (
-            f"site {name!r} is in row {earlier} too, and there is no column of times. Name one "
-            "with --time-column, or give --repeats mean|first|last|keep"
+        remedy = (
+            ", and there is no column of times. Name one with --time-column, or give --repeats "
+            "mean|first|last|keep"
         )
     else:
-        cause = (
-            f"site {name!r} at time {time_labels(times)[second]} is in row {earlier} too; say "
-            "which value to use with --repeats mean|first|last"
-        )
-    return entries.table.error(entries.row[second], None, cause)
+        remedy = "; say which value to use with --repeats mean|first|last"
+    if telling:
+        observed = entries.table.take(entries.row)
+        held, pick = quantities.describe_mixture(observed, telling)
+        if quantities.mixed_columns(observed, telling):
+            remedy = f". The table mixes quantities: {held}; {pick}"
+        else:
+            rules = "mean|first|last" + "|keep" * (times is None)
+            remedy = (
+                f", but {held}. Either {pick}; or name every column of the time with "
+                f"--time-column; or, if the rows do measure the same thing, give --repeats {rules}"
+            )
+    return entries.table.error(entries.row[second], None, cause + remedy)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsgp_jax.errors import InputError
-from nsgp_jax.io.columns import ROLE_OF, key
+from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.numbers import is_number
 from nsgp_jax.io.table import Table, label
 from nsgp_jax.limits import check_limit

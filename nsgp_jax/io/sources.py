@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io.columns import ROLE_OF, key
 from nsgp_jax.io.decoding import decode
+from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.records import Expected, Record, table_from_records, table_from_text
 from nsgp_jax.io.table import Table, label
-from nsgp_jax.limits import check_limit
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | xr.DataArray | xr.Dataset"
 
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_CF_ROLES = {"longitude": "lon", "latitude": "lat", "time": "time", "timeseries_id": "site"}
 
 
 def load_table(
@@ -37,13 +35,17 @@ def load_table(
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, name)
     if not isinstance(source, str | os.PathLike):
-        return _from_xarray(source, name, options)
+        from nsgp_jax.io.cf import table_from_xarray
+
+        return table_from_xarray(source, name, options)
     name = os.fspath(source)
     try:
         with Path(source).expanduser().open("rb") as file:
             raw = file.read(4)
             if raw in _NETCDF:
-                return _from_netcdf(file.name, options)
+                from nsgp_jax.io.cf import table_from_netcdf
+
+                return table_from_netcdf(file.name, raw, options)
             raw += file.read()
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
@@ -73,57 +75,6 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
                 header.insert(0, heading)
                 columns.insert(0, index.to_numpy())
     return Table(name, header, columns, np.arange(1, len(frame) + 1))
-
-
-def _from_netcdf(path: str, options: Options) -> Table:
-    import xarray as xr
-
-    try:
-        with xr.open_dataset(path, decode_timedelta=False) as dataset:
-            return _from_xarray(dataset, path, options)
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError, IndexError, KeyError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"cannot read {path} as NetCDF: {reason}") from None
-
-
-def _from_xarray(source: Any, name: str, options: Options) -> Table:
-    """Flatten an array to the long layout, with the variables that share its dimensions."""
-    import xarray as xr
-
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name=options.value_column or "value")
-    if not isinstance(source, xr.Dataset):
-        raise InputError(
-            f"cannot read a {type(source).__name__}; give a path, a pandas DataFrame or an "
-            "xarray object, or pass arrays to Data"
-        )
-    variables = {str(title): array for title, array in source.variables.items()}
-    bounds = {array.attrs.get("bounds") for array in variables.values()}
-    variables = {title: array for title, array in variables.items() if title not in bounds}
-    if not any(array.ndim for array in variables.values()):
-        raise InputError(f"{name} is empty")
-    main = variables.get(options.value_column or "value")
-    if main is None:
-        main = max(variables.values(), key=lambda array: (array.ndim, array.size))
-        if not source.data_vars:
-            main = xr.Variable(tuple(source.sizes), np.broadcast_to(0, [*source.sizes.values()]))
-    check_limit("observations", main.size)
-    for dimension, size in main.sizes.items():
-        if ROLE_OF.get(key(dimension)) in ("site", "time"):
-            variables.setdefault(str(dimension), xr.Variable(dimension, np.arange(size)))
-    columns = {}
-    for title, array in variables.items():
-        role = _CF_ROLES.get(array.attrs.get("cf_role") or array.attrs.get("standard_name", ""))
-        heading = role if role and role not in variables and title not in ROLE_OF else title
-        if role == "site" and "site" not in source.variables:
-            heading = "site"
-        if set(array.dims) <= set(main.dims) and (array.ndim or key(heading) in ROLE_OF):
-            cells = array.set_dims(dict(main.sizes)).transpose(*main.dims).values.ravel()
-            if role or heading not in columns:
-                columns[heading] = cells
-    return Table(name, list(columns), list(columns.values()), np.arange(1, main.size + 1))
 
 
 def _sheet_records(raw: bytes, name: str, sheet: str | None, flag: str) -> list[Record]:

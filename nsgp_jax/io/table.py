@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ class Table:
         columns: Text from a text file; text, numbers or dates from any other source.
         rows: The number that the user knows each row by.
         separator: What divided the fields of a text file.
+        declared: By column, the heading that the source's attributes put in place of its own.
+        units: By column, the unit that those attributes state.
+        labelling: Columns that only label the rows: coordinates, and those that selected them.
     """
 
     name: str
@@ -33,6 +36,9 @@ class Table:
     columns: list[np.ndarray]
     rows: np.ndarray
     separator: str | None = None
+    declared: dict[int, str] = field(default_factory=dict)
+    units: dict[int, str] = field(default_factory=dict)
+    labelling: frozenset[int] = frozenset()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -46,6 +52,21 @@ class Table:
         """Return a column as tidy text."""
         codes, cells = distinct(self.columns[column])
         return np.array([label(cell) for cell in cells], dtype=object)[codes]
+
+    def counts_rows(self, column: int, *, loosely: bool = False) -> bool:
+        """Say whether a column numbers the rows in any order; loosely, with gaps or in groups."""
+        cells = self.columns[column]
+        if len(cells) < 4 or column in self.units or not all(label(c).isdecimal() for c in cells):
+            return False
+        numbers = self.labels(column).astype(float)
+        steps = np.diff(numbers)
+        if (np.diff(np.sort(numbers)) == 1).all():
+            return True
+        if len(cells) < 8 or not loosely:
+            return False
+        restarts = (steps == 1) | (numbers[1:] == numbers[0])
+        grouped = numbers[0] <= 1 and restarts.all() and np.mean(steps == 1) >= 0.5
+        return bool(grouped or (column == 0 and (steps > 0).all() and steps.min() == 1))
 
     def error(self, row: Any, column: int | None, cause: str) -> InputError:
         """Return the error for a row, given by its position, or for one of its cells."""

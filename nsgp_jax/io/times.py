@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io.columns import key
+from nsgp_jax.io.headings import key, word
 from nsgp_jax.io.numbers import MISSING, Fault, is_number, read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, distinct, first_of, label
@@ -31,6 +31,14 @@ _FORMATS = ["%Y %m %d", "%Y %m", "%m %Y"] + [
     for form in ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %Y", "%Y %b", "%d%b%Y")
     for month in ("%b", "%B")
 ]
+DAYS_OF_YEAR = ("doy", "dayofyear", "yday", "jday", "julianday")
+HOURS = (
+    *("hour", "hr", "hh", "hhmm", "hourofday", "hourending", "hourbeginning", "hourutc"),
+    *("hourlocal", "starthour", "timelocal", "localtime", "timeofday", "timeutc", "timegmt"),
+    *("starttime", "sampletime", "hora", "heure", "stunde", "uhrzeit"),
+)
+MINUTES = ("minute", "min", "mi", "mn")
+SECONDS = ("second", "sec", "ss")
 _ORDERS = {"dmy": "%d %m %Y", "mdy": "%m %d %Y"}
 
 
@@ -48,6 +56,8 @@ def read_times(
     table: Table, columns: Sequence[int], options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct times in order, and each row's position among them."""
+    if len(columns) > 1 and not _spell_a_date(table, columns):
+        return _refined(table, columns, options)
     codes, cells = distinct(_joined(table, columns))
 
     def fault(code: int, cause: str) -> InputError:
@@ -65,9 +75,81 @@ def read_times(
         if dates is not None:
             times, positions = np.unique(dates, return_inverse=True)
             return times, positions[codes]
+    times, positions = _as_labels(table, texts)
+    return times, positions[codes]
+
+
+def _as_labels(table: Table, texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     ordered = sorted(set(texts), key=_natural)
     log.info("%s: the times are read as labels, in the order %s", table.name, listing(ordered))
-    return np.array(ordered), pd.Index(ordered).get_indexer(texts)[codes]
+    return np.array(ordered), pd.Index(ordered).get_indexer(texts)
+
+
+def _spell_a_date(table: Table, columns: Sequence[int]) -> bool:
+    """Say whether columns are a year, month and day, or a date and a time such as 13:30."""
+    words = [word(table, column) for column in columns]
+    if len(words) == 2 and words[1] == "time" and words[0] in ("date", "datum", "day"):
+        return ":" in label(table.columns[columns[1]][0])
+    usual = (("year", "yr"), ("month", "mon", "mo"), ("day", "dy"))
+    return len(words) <= 3 and all(a in b for a, b in zip(words, usual, strict=False))
+
+
+def _refined(
+    table: Table, columns: Sequence[int], options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add the last column to the time that the others give: a day of the year, or of the clock."""
+    *coarse, last = columns
+    heading, before = word(table, last), word(table, coarse[-1])
+    times, position = read_times(table, coarse, options)
+    for row in np.flatnonzero([text.casefold() in MISSING for text in table.labels(last)])[:1]:
+        raise table.error(row, last, "the time is missing; fill it in or delete the row")
+    daily = heading in (*DAYS_OF_YEAR, "day")
+    if times.dtype.kind == "i" and before in ("year", "yr") and heading in DAYS_OF_YEAR:
+        start = (times[position] - 1970).astype("datetime64[Y]")
+        length = ((start + 1).astype("datetime64[D]") - start).astype(int)
+        seconds = 86400 * (_counts(table, last, options, 1, length + 1) - 1)
+    elif times.dtype.kind != "M" or (before in ("month", "mon", "mo", "yearmonth") and not daily):
+        names = np.array(time_labels(times), dtype=object)[position]
+        parts = names + f" {key(table.header[last])} " + table.labels(last)
+        return _as_labels(table, parts.tolist())
+    else:
+        start = times[position]
+        if daily:
+            days = _counts(table, last, options, 1, 32 if heading == "day" else 367)
+            start = start if heading == "day" else start.astype("datetime64[Y]")
+            seconds = 86400 * (days - 1)
+        elif heading in MINUTES + SECONDS:
+            seconds = (60 if heading in MINUTES else 1) * _counts(table, last, options, 0, 60)
+        else:
+            seconds = _time_of_day(table, last, options)
+    moments = start.astype("datetime64[s]") + np.round(seconds).astype("timedelta64[s]")
+    return np.unique(moments, return_inverse=True)
+
+
+def _counts(table: Table, column: int, options: Options, low: int, past: ArrayLike) -> np.ndarray:
+    """Return a column of days, hours, minutes or seconds, from `low` and under `past`."""
+    numbers = read_numbers(table, [column], options, "degrees")[:, 0]
+    for row in np.flatnonzero((numbers < low) | (numbers >= np.asarray(past)))[:1]:
+        raise table.error(row, column, f"{numbers[row]:g} is out of range; correct it")
+    return numbers
+
+
+def _time_of_day(table: Table, column: int, options: Options) -> np.ndarray:
+    """Return seconds from midnight, from hours such as 8, 0830, 8:30 or 8 PM."""
+    codes, texts = distinct(table.labels(column))
+    if all(map(is_number, texts)):
+        if not any(re.fullmatch(r"\d{3,4}", text) for text in texts):
+            return 3600 * _counts(table, column, options, 0, 25)
+        texts = [f"{text[:-2] or 0}:{text[-2:]:0>2}" for text in texts]
+    seconds = []
+    for code, text in enumerate(texts):
+        clock = re.sub(r"(?i)^(\d\d?) ?(h|(?=[ap]m))", r"\1:00", text)
+        moment = _parse(f"1970-01-01 {clock}", "dmy", None)
+        if moment is None:
+            cause = f"{text!r} is not a time of day; correct it, or give --ignore-column"
+            raise table.error(first_of(codes == code), column, cause)
+        seconds.append(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    return np.array(seconds)[codes]
 
 
 def _joined(table: Table, columns: Sequence[int]) -> np.ndarray:
@@ -75,7 +157,7 @@ def _joined(table: Table, columns: Sequence[int]) -> np.ndarray:
     if len(columns) == 1:
         return table.columns[columns[0]]
     parts = [table.labels(column) for column in columns]
-    if key(table.header[columns[-1]]) == "time":
+    if word(table, columns[-1]) == "time":
         days = [re.sub(r"[T ]00:00:00[.0]*$", "", day) for day in parts[0]]
         return np.array(days, dtype=object) + " " + parts[1]
     return np.array(["-".join(row) for row in zip(*parts, strict=True)], dtype=object)

@@ -1,0 +1,240 @@
+"""From NetCDF and xarray to a table, by what the CF attributes say of each variable."""
+
+import logging
+import re
+from collections.abc import Mapping
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nsgp_jax.errors import InputError
+from nsgp_jax.io.headings import HEADINGS, ROLE_OF, VAGUE_SITE_HEADINGS, key
+from nsgp_jax.io.options import Options
+from nsgp_jax.io.table import Table
+from nsgp_jax.limits import check_limit
+from nsgp_jax.model.wild import wild
+
+log = logging.getLogger("nsgp_jax")
+
+_STANDARD_ROLES = {
+    "longitude": "lon",
+    "latitude": "lat",
+    "time": "time",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+    "grid_longitude": "x",
+    "grid_latitude": "y",
+    "platform_id": "site",
+    "platform_name": "site",
+}
+_VERTICAL = re.compile(r"height|depth|altitude")
+_DEGREES = re.compile(r"deg(?:rees?)?[_ ]?(?:(?P<lon>e|east)|(?P<lat>n|north))", re.IGNORECASE)
+_LENGTH = re.compile(r"[kc]?m|(kilo)?met(er|re)s?|ft|f(ee|oo)t|\S+ m", re.IGNORECASE)
+# The units of something measured at a place and time: a ratio, a temperature or a share.
+_MEASURED = re.compile(r".*(/|-[123]).*|kelvin|(deg(rees?)?[_ ]?|°)?([CFK]|[Cc]elsius)|pp[bm]v?|%")
+_OUTSIDE = "lie outside its valid_range, valid_min or valid_max"
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
+# What NetCDF leaves in a cell that was never written. Bytes have no such value.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+
+
+def table_from_netcdf(path: str, signature: bytes, options: Options) -> Table:
+    """Read a NetCDF file, given its first four bytes."""
+    engine = "netcdf4" if signature == b"CDF\x05" else None
+    if engine and find_spec("netCDF4") is None:
+        raise InputError(
+            f"{path} is NetCDF in the CDF-5 (64-bit data) format, which needs the netCDF4 package; "
+            "run `pip install netCDF4`, or convert the file with `nccopy -k nc4`"
+        )
+    try:
+        with xr.open_dataset(path, engine=engine, decode_timedelta=False) as dataset:
+            return table_from_xarray(dataset, path, options)
+    except InputError:
+        raise
+    except (OSError, ValueError, TypeError, IndexError, KeyError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"cannot read {path} as NetCDF: {reason}") from None
+
+
+def table_from_xarray(source: Any, name: str, options: Options) -> Table:
+    """Flatten an array to the long layout, with the variables that share its dimensions."""
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name=options.value_column or "value")
+    if not isinstance(source, xr.Dataset):
+        raise InputError(
+            f"cannot read a {type(source).__name__}; give a path, a pandas DataFrame or an "
+            "xarray object, or pass arrays to Data"
+        )
+    if any(_PACKING & set(array.attrs) for array in source.variables.values()):
+        source = xr.decode_cf(source, decode_times=False, decode_timedelta=False)
+    variables = {str(title): array for title, array in source.variables.items()}
+    bounds = {array.attrs.get("bounds") for array in variables.values()}
+    variables = {title: array for title, array in variables.items() if title not in bounds}
+    if not any(array.ndim for array in variables.values()):
+        raise InputError(f"{name} is empty")
+    main = variables.get(options.value_column or "value")
+    if main is None:
+        main = max(variables.values(), key=lambda array: (array.ndim, array.size))
+        if not source.data_vars:
+            main = xr.Variable(tuple(source.sizes), np.broadcast_to(0, [*source.sizes.values()]))
+    check_limit("observations", main.size)
+    variables = {t: array for t, array in variables.items() if set(array.dims) <= set(main.dims)}
+    for dimension, size in main.sizes.items():
+        role = ROLE_OF.get(key(dimension))
+        if role in ("site", "time") and not _has_labels(variables, dimension, role):
+            variables.setdefault(str(dimension), xr.Variable(dimension, np.arange(size)))
+    words = _words(variables)
+    header: list[str] = []
+    columns, declared, units = [], {}, {}
+    for title, array in variables.items():
+        role = ROLE_OF.get(words.get(title, key(title)))
+        if not array.ndim and role is None:
+            continue
+        if role in (None, "value") or title == options.value_column:
+            array = _without_invalid(array, f"{name}, variable {title!r}")
+        if title in words:
+            declared[len(header)] = words[title]
+        if (unit := _attribute(array, "units")) not in ("", "1"):
+            units[len(header)] = unit
+        header.append(title)
+        columns.append(array.set_dims(dict(main.sizes)).transpose(*main.dims).values.ravel())
+    labelling = frozenset(i for i, title in enumerate(header) if title in source.coords)
+    rows = np.arange(1, main.size + 1)
+    return Table(name, header, columns, rows, declared=declared, units=units, labelling=labelling)
+
+
+def _has_labels(variables: Mapping[str, xr.Variable], dimension: object, role: str) -> bool:
+    """Say whether a variable gives a distinct name to each site or time along a dimension."""
+    return any(
+        array.dims == (dimension,) and len(set(array.values.tolist())) == array.size
+        for title, array in variables.items()
+        if ROLE_OF.get(key(title)) == role and key(title) not in VAGUE_SITE_HEADINGS
+    )
+
+
+def _attribute(array: xr.Variable, name: str) -> str:
+    return str(array.attrs.get(name, "")).strip()
+
+
+def _words(variables: Mapping[str, xr.Variable]) -> dict[str, str]:
+    """Return the heading that a variable's attributes give it in place of its name; "" for none."""
+    claims = {title: _claim(title, array) for title, array in variables.items()}
+    words = {title: "" for title, claim in claims.items() if claim and not claim[0]}
+    for role in HEADINGS:
+        named = [t for t in variables if ROLE_OF.get(key(t)) == role and claims[t] is None]
+        ranked = {
+            title: (variables[title].ndim > 0, claim[1], key(title) == role, key(title) in ROLE_OF)
+            for title, claim in claims.items()
+            if claim and claim[0] == role
+        }
+        if role == "time":
+            # Dates along another dimension, such as each station's first day, are not the times.
+            axes = {variables[title].dims for title in named if variables[title].ndim}
+            ranked = {
+                title: rank
+                for title, rank in ranked.items()
+                if rank[1] > 1 or not axes or variables[title].dims in axes
+            }
+        if ranked:
+            best = max(ranked, key=ranked.__getitem__)
+            rivals = [*ranked, *(title for title in named if key(title) == role)]
+            words |= dict.fromkeys(rivals, "") | {best: role}
+    # An axis that only has a name is still the partner of one that has attributes.
+    for role, partner in ("xy", "yx"):
+        if role in words.values() and partner not in words.values():
+            named = [t for t in variables if ROLE_OF.get(key(t)) == partner and t not in words]
+            words |= dict.fromkeys(named[:1], partner)
+    return words
+
+
+def _claim(title: str, array: xr.Variable) -> tuple[str, int] | None:
+    """Return the role that attributes give, or "" if they deny the name's, and their strength."""
+    standard, units = _attribute(array, "standard_name"), _attribute(array, "units")
+    named = ROLE_OF.get(key(title))
+    if _attribute(array, "cf_role") == "timeseries_id":
+        return "site", 4
+    role = _STANDARD_ROLES.get(standard)
+    degrees = _DEGREES.fullmatch(units)
+    if role and not (degrees and standard.startswith("projection")):
+        return role, 3
+    if degrees:
+        return str(degrees.lastgroup), 2
+    if array.dtype.kind == "M":
+        return "time", int(not standard)
+    length = _LENGTH.fullmatch(units)
+    if named in ("lon", "lat") and length:
+        return "x" if named == "lon" else "y", 1
+    if named in (None, "value", "site"):
+        axis = _attribute(array, "axis").lower()
+        return (axis, 0) if axis in ("x", "y") and length else None
+    other = standard and not (named == "z" and _VERTICAL.fullmatch(standard))
+    return ("", 0) if array.dims != (title,) and (other or _MEASURED.fullmatch(units)) else None
+
+
+def _without_invalid(array: xr.Variable, where: str) -> xr.Variable:
+    """Blank what CF calls missing and xarray leaves in: default fills, and the invalid range."""
+    if array.dtype.kind not in "fiu":
+        return array
+    coding = array.encoding
+    stored = np.dtype(coding.get("dtype", array.dtype))
+    unsigned = stored.kind == "i" and str(coding.get("_Unsigned")).lower() == "true"
+    stored = np.dtype(f"u{stored.itemsize}") if unsigned else stored
+    packed = "scale_factor" in coding or "add_offset" in coding
+    scale, offset = float(coding.get("scale_factor", 1)), float(coding.get("add_offset", 0))
+    values = array.values
+    raw = (values.astype(float) - offset) / scale if packed else values
+    raw = raw.round() if packed and stored.kind in "iu" else raw
+
+    unwritten = np.zeros(values.shape, dtype=bool)
+    fill = _DEFAULT_FILLS.get(stored.str[1:])
+    own = coding.get("_FillValue")
+    if fill is not None and (own is None or np.isnan(own)):
+        unwritten = np.isclose(raw, float(fill), rtol=1e-6 * (stored.itemsize > 2), atol=0)
+    if packed and stored.kind in "iu":
+        limits = np.iinfo(stored)
+        ends = np.isin(raw, [limits.max, *([limits.min, -limits.max] if limits.min else [])])
+        unwritten |= ends & wild(np.where(unwritten, np.nan, raw))
+
+    outside = np.zeros(values.shape, dtype=bool)
+    for bound, past in zip(_valid_range(array.attrs), (np.less, np.greater), strict=True):
+        if bound is None:
+            continue
+        if unsigned and bound.dtype.kind == "i" and bound < 0:
+            bound = bound.astype(stored)
+        # CF gives the range in packed units; one in floating point can only be unpacked.
+        if packed and stored.kind in "iu" and bound.dtype.kind == "f":
+            slack = abs(scale) / 2
+            outside |= past(values, bound + (slack if past is np.greater else -slack))
+        else:
+            outside |= past(raw, bound.astype(stored) if stored.kind == "f" else bound)
+
+    for mask, cause in ((unwritten, "hold a fill value"), (outside & ~unwritten, _OUTSIDE)):
+        if mask.any():
+            log.warning("%s: %d of the values %s; read as missing", where, mask.sum(), cause)
+    missing = unwritten | outside
+    return array.copy(data=np.where(missing, np.nan, values)) if missing.any() else array
+
+
+def _valid_range(attrs: Mapping[Any, Any]) -> list[Any]:
+    """Return the least and greatest valid values, each a NumPy number or None."""
+
+    def numbers(name: str, count: int) -> list[Any]:
+        given = attrs.get(name, ())
+        if isinstance(given, str):
+            given = np.array(re.findall(r"[-+]?\.?\d[\d.]*(?:[eE][-+]?\d+)?", given), dtype=float)
+        found = np.ravel(given)
+        return list(found) if found.size == count and found.dtype.kind in "fiu" else []
+
+    ends = [(numbers(name, 1) or [None])[0] for name in ("valid_min", "valid_max")]
+    return numbers("valid_range", 2) or ends
