@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from nsgp_jax.atomic import atomic_path
 from nsgp_jax.errors import FitError
+from nsgp_jax.studies import schema
 
 Row = dict[str, Any]
 
@@ -28,6 +29,10 @@ class Chunk(NamedTuple):
     def size(self) -> int:
         """The number of replicates."""
         return self.stop - self.start
+
+    def describe(self, settings: schema.Settings) -> str:
+        """Name the chunk in a message, given its cell's settings."""
+        return f"replicates {self.start} to {self.stop - 1} of {schema.describe(settings)}"
 
 
 @dataclass(frozen=True)

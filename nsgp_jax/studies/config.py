@@ -15,7 +15,7 @@ from nsgp_jax.studies.schema import Settings
 from nsgp_jax.studies.table_specs import TableSpec, parse_table
 
 KEYS = (
-    *("title", "task", "replicates", "seed", "chunk"),
+    *("title", "task", "replicates", "seed", "chunk", "timeout_minutes"),
     *("generator", "design", "methods", "grid", "cells", "tables", "slurm"),
 )
 # The columns that replicates.csv and summary.csv put beside a cell's settings.
@@ -43,13 +43,14 @@ class Cell:
 
 @dataclass(frozen=True)
 class Config:
-    """A checked study. `document` is its TOML, with the seed and replicates in force."""
+    """A checked study. `document` is what its folder records of the TOML, overrides included."""
 
     title: str
     task: str
     replicates: int
     seed: int
     chunk: int | None
+    timeout_minutes: float | None
     cells: tuple[Cell, ...]
     tables: tuple[TableSpec, ...]
     slurm: dict[str, Any]
@@ -117,6 +118,11 @@ def parse_config(document: dict[str, Any]) -> Config:
     schema.check_keys(document, KEYS, "the study")
     schema.check_plain(document, "")
     document = {"title": "Study", "task": "prediction", "replicates": 100, "seed": 0} | document
+    timeout = None
+    if "timeout_minutes" in document:  # It decides no result, so the folder does not record it.
+        timeout = schema.as_number(document.pop("timeout_minutes"), "timeout_minutes")
+        if timeout <= 0:
+            raise InputError(f"timeout_minutes must be above 0, not {timeout:g}")
     replicates = schema.as_integer(document["replicates"], "replicates", 1)
     seed = schema.as_integer(document["seed"], "seed", 0, LARGEST_SEED)
     generator = schema.as_table(document.get("generator", {}), "[generator]")
@@ -136,6 +142,7 @@ def parse_config(document: dict[str, Any]) -> Config:
         replicates=replicates,
         seed=seed,
         chunk=schema.as_integer(document["chunk"], "chunk", 1) if "chunk" in document else None,
+        timeout_minutes=timeout,
         cells=tuple(
             Cell(settings, generator, design, applying, seed)
             for settings, applying in zip(grid, methods, strict=True)

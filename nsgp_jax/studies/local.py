@@ -10,7 +10,6 @@ from nsgp_jax.studies.chunks import Chunk
 from nsgp_jax.studies.config import Config
 from nsgp_jax.studies.pool import Death, Pool
 from nsgp_jax.studies.schedule import Scheduler
-from nsgp_jax.studies.schema import describe
 from nsgp_jax.studies.store import Store
 
 ATTEMPTS = 3
@@ -60,12 +59,16 @@ def run_locally(
             advance(chunk.size)
             continue
         deaths[chunk] += 1
-        what = f"replicates {chunk.start} to {chunk.stop - 1} of"
-        what += f" {describe(cells[chunk.cell].settings)}"
+        what = chunk.describe(cells[chunk.cell].settings)
         if deaths[chunk] == ATTEMPTS:
+            advice = (
+                "If the work is only slow, set a longer timeout_minutes in the study's file"
+                if answer.hung
+                else "If memory ran out, lower --jobs"
+            )
             raise FitError(
-                f"a worker died {ATTEMPTS} times ({answer}) on {what}. If memory ran out, lower "
-                "--jobs. Finished chunks are kept: run the same command again to go on"
+                f"a worker died {ATTEMPTS} times ({answer}) on {what}. {advice}. Finished chunks "
+                "are kept: run the same command again to go on"
             )
         logger.warning("a worker died (%s) on %s; trying again", answer, what)
         scheduler.died(number, chunk)

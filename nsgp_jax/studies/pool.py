@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nsgp_jax.runtime import single_thread_environment
+from nsgp_jax.studies.watchdog import watched
 
 # Ctrl-C reaches the whole process group; the parent alone should act on it.
 _START = (
@@ -26,11 +27,14 @@ _START = (
 
 
 class Death(NamedTuple):
-    """The answer of a worker that ended before it could give one."""
+    """The answer of a worker that ended before it could give one. `hung` says why we ended it."""
 
     code: int
+    hung: str = ""
 
     def __str__(self) -> str:
+        if self.hung:
+            return self.hung
         return f"killed by signal {-self.code}" if self.code < 0 else f"exit code {self.code}"
 
 
@@ -41,10 +45,13 @@ def worker_environment(beside: Path) -> dict[str, str]:
 
 
 class Pool:
-    """Numbered workers for one task. Each starts at its first call, and again after a death."""
+    """Numbered workers for one task. Each starts at its first call, and again after a death.
 
-    def __init__(self, task: str, environment: dict[str, str]) -> None:
-        self.task, self.environment = task, environment
+    A worker is killed if a call lasts `minutes`, or without that limit, if it has long been idle.
+    """
+
+    def __init__(self, task: str, environment: dict[str, str], minutes: float | None) -> None:
+        self.task, self.environment, self.minutes = task, environment, minutes
         self.usage: dict[int, dict[str, Any]] = {}
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._started: dict[int, float] = {}
@@ -91,15 +98,16 @@ class Pool:
     def _ask(self, worker: int, process: "subprocess.Popen[bytes]", request: bytes) -> None:
         assert process.stdin is not None
         assert process.stdout is not None
-        try:
-            process.stdin.write(request)
-            process.stdin.flush()
-            answer, usage = pickle.load(process.stdout)
-        except Exception:  # However the exchange broke, the caller must hear of it.
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(timeout=5)
-            process.kill()
-            answer, usage = Death(process.wait()), None
+        with watched(process, self.minutes) as hung:
+            try:
+                process.stdin.write(request)
+                process.stdin.flush()
+                answer, usage = pickle.load(process.stdout)
+            except Exception:  # However the exchange broke, the caller must hear of it.
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(timeout=5)
+                process.kill()
+                answer, usage = Death(process.wait(), *hung), None
         self._answers.put((worker, answer, usage))
 
 

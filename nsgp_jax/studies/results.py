@@ -1,7 +1,9 @@
 """A finished study: writing its outputs, and reading them back."""
 
+import logging
 import math
 import os
+import textwrap
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from nsgp_jax.errors import InputError
 from nsgp_jax.report.page import write_page
 from nsgp_jax.report.study import study_blocks
-from nsgp_jax.studies import layout, sheets
+from nsgp_jax.studies import layout, provenance, sheets
 from nsgp_jax.studies.config import Config
 from nsgp_jax.studies.store import Store, read_record
 from nsgp_jax.studies.summary import summarise
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REPLICATES = "replicates.csv"
+
+logger = logging.getLogger(__name__)
 
 
 class Study:
@@ -56,7 +60,10 @@ class Study:
         return pd.DataFrame(rows, columns=sheets.summary_columns(self._config))
 
     def __str__(self) -> str:
-        return "\n\n".join([self._config.title, *map(layout.as_text, self._sections)])
+        parts = [self._config.title, *map(layout.as_text, self._sections)]
+        if mixture := provenance.mixture(self.record["runs"]):
+            parts.append(textwrap.fill(mixture, layout.WIDTH))
+        return "\n\n".join(parts)
 
     def __repr__(self) -> str:
         return f"<Study {self._config.title!r} in {self.folder}>"
@@ -71,6 +78,11 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
     path = folder / REPLICATES
     if not path.is_file() or sheets.checksum(path) != record.get("replicates_sha256"):
         raise InputError(f"{path} is missing or was changed; run the study again to rewrite it")
+    provenance.warn_if_stale(
+        folder, record["runs"], {provenance.OUR_SOURCE: provenance.our_source()}
+    )
+    if mixture := provenance.mixture(record["runs"]):
+        logger.warning("%s", mixture)
     return Study(folder, record, config)
 
 
@@ -107,4 +119,6 @@ def _facts(store: Store) -> dict[str, str]:
         facts[f"Run {number}"] = "; ".join(filter(None, parts))
     if store.runs:
         facts["Versions"] = ", ".join(map(" ".join, store.runs[-1]["versions"].items()))
+    if mixture := provenance.mixture(store.runs):
+        facts["Warning"] = mixture
     return facts

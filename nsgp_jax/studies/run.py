@@ -4,15 +4,16 @@ import errno
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from nsgp_jax.errors import FitError, check_choice
 from nsgp_jax.runtime import available_cores
-from nsgp_jax.studies import slurm
+from nsgp_jax.studies import provenance, slurm
 from nsgp_jax.studies.chunks import Chunk
 from nsgp_jax.studies.config import find_config, read_config
 from nsgp_jax.studies.local import inspect_cells, run_locally
@@ -21,7 +22,7 @@ from nsgp_jax.studies.progress import show_progress
 from nsgp_jax.studies.results import Study, write_results
 from nsgp_jax.studies.schedule import split
 from nsgp_jax.studies.schema import as_integer
-from nsgp_jax.studies.store import Store, check_folder, open_store, versions
+from nsgp_jax.studies.store import Store, check_folder, open_store
 from nsgp_jax.studies.worker import Inspection
 
 logger = logging.getLogger(__name__)
@@ -54,18 +55,23 @@ def run_study(
     environment = worker_environment(beside=path.parent)
     if executor == "slurm":
         slurm.check_available()
+        slurm.check_path(folder)
         if batch == "auto":
             batch = "vmap" if config.slurm["gpus"] else "map"
     # The machine that submits to a cluster only checks the cells, which needs no accelerator.
     here = environment | ({"JAX_PLATFORMS": "cpu"} if executor == "slurm" else {})
-    started = time.monotonic()
-    with _advice_on_failure(folder), Pool(config.task, here) as pool:
+    started, versions = time.monotonic(), partial(provenance.versions, config.task, path.parent)
+    at_start = versions()
+    with _advice_on_failure(folder), Pool(config.task, here, config.timeout_minutes) as pool:
         # A new study is checked before it claims its folder, so a mistake leaves nothing behind.
         inspection = None if resuming else inspect_cells(pool, config)
         with open_store(folder, config) as store:
-            if gaps := store.missing():
+            gaps = store.missing()
+            if store.chunks.listed():
+                provenance.warn_if_stale(folder, store.runs, at_start)
+            if gaps:
                 inspection = inspection or inspect_cells(pool, config)
-                with _recorded(store, executor, started) as run:
+                with _recorded(store, executor, started, at_start, versions) as run:
                     if executor == "slurm":
                         _on_cluster(store, gaps, inspection, environment, jobs, batch, run)
                     else:
@@ -73,6 +79,8 @@ def run_study(
             else:
                 logger.info("%s already holds every replicate; nothing to compute", folder)
             pool.close()
+            if mixture := provenance.mixture(store.runs):
+                logger.warning("%s", mixture)
             return write_results(store)
 
 
@@ -94,6 +102,8 @@ def _on_this_machine(
     chunks = split(gaps, store.config, batch)
     jobs = min(jobs or available_cores(), len(chunks))
     run |= {"batch": batch, "jobs": jobs, "device": inspection.device}
+    if all(earlier.get("executor") == "local" for earlier in store.runs):  # Jobs may outlive a run.
+        store.forget_fruitless_runs()
     done, total = _announce(store, gaps, run)
     try:
         with show_progress(done, total) as advance:
@@ -115,6 +125,9 @@ def _on_cluster(
 ) -> None:
     jobs = jobs or store.config.slurm.get("jobs") or len({gap.cell for gap in gaps})
     jobs = min(jobs, len(split(gaps, store.config, batch)))
+    if jobs > (most := slurm.largest_array()):
+        logger.info("using %d jobs, not %d: the cluster allows no larger array", most, jobs)
+        jobs = most
     run |= {"batch": batch, "jobs": jobs}
     done, total = _announce(store, gaps, run)
     with show_progress(done, total) as advance:
@@ -137,24 +150,28 @@ def _announce(store: Store, gaps: list[Chunk], run: dict[str, Any]) -> tuple[int
     )
     if done:
         logger.info("reusing %d of %d replicates from %s", done, total, store.folder)
-        for key in ("versions", "batch"):
-            if any(earlier.get(key) != run[key] for earlier in store.runs):
-                logger.warning("the reused replicates differ from this run in their %s", key)
     return done, total
 
 
 @contextmanager
-def _recorded(store: Store, executor: str, started: float) -> Iterator[dict[str, Any]]:
+def _recorded(
+    store: Store,
+    executor: str,
+    started: float,
+    at_start: dict[str, str],
+    versions: Callable[[], dict[str, str]],
+) -> Iterator[dict[str, Any]]:
     """Add this run to the folder's record. One that is cut short has no wall time."""
     run: dict[str, Any] = {
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": versions(),
+        "versions": at_start,
         "executor": executor,
         **dict.fromkeys(("batch", "jobs", "device", "wall_seconds")),
         "workers": [],
     }
     store.runs.append(run)
     yield run
+    run["versions"] = provenance.spanning(at_start, versions())
     run["wall_seconds"] = round(time.monotonic() - started, 2)
     store.write_record()
 

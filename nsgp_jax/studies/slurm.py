@@ -7,23 +7,28 @@ import getpass
 import hashlib
 import importlib.util
 import logging
+import os
+import re
 import shlex
 import shutil
 import subprocess
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.studies import worker
 from nsgp_jax.studies.chunks import Chunk, ChunkStore
 from nsgp_jax.studies.config import SLURM_TEXTS, Cell
+from nsgp_jax.studies.pool import Death, Pool
 from nsgp_jax.studies.schedule import split
 from nsgp_jax.studies.store import Store
 
 FRUITLESS_ROUNDS = 2
 LONGEST_POLL_SECONDS = 30.0
 QUEUE_FAILURES = 10
+DEFAULT_MAX_ARRAY_SIZE = 1001
 
 Share = list[tuple[Cell, Chunk]]
 
@@ -42,18 +47,38 @@ def check_available() -> None:
             )
 
 
-def run_share(task: str, share: Share, batch: str, chunks: ChunkStore) -> Any:
-    """Be one element of the array. Return its usage, or the error that stopped its task."""
-    for cell, chunk in share:
-        if chunks.read(chunk) is not None:  # SLURM has requeued this job.
-            continue
+def check_path(folder: Path) -> None:
+    """Refuse a folder whose path submitit or SLURM would rewrite, with no way to escape it."""
+    if found := re.search(r"%[jtaA]|[\\\n]", str(folder.absolute())):
+        raise InputError(
+            f"SLURM's jobs cannot use {folder.absolute()}: they would read {found[0]!r} in its "
+            "path as a pattern. Choose another folder, or give a symbolic link to this one"
+        )
+
+
+def run_share(
+    task: str, share: Share, batch: str, chunks: ChunkStore, minutes: float | None
+) -> Any:
+    """Be one element of the array. Return its usage, its task's error, or how its worker died.
+
+    The task runs in a worker, which can be ended if it hangs. That also keeps the task from
+    catching what submitit raises here at SLURM's time-out signal, which is no fault of the task.
+    """
+    with Pool(task, {}, minutes) as pool:
         try:
-            worker.prepare(task)
-            rows = worker.run_chunk(task, cell, chunk, batch)
-        except Exception as error:
-            return worker.explain(error)
-        chunks.write(chunk, rows)
-    return worker.usage() | {"device": worker.current_device()[1]}
+            for cell, chunk in share:
+                if chunks.read(chunk) is not None:  # SLURM has requeued this job.
+                    continue
+                pool.call(0, worker.run_chunk, cell, chunk, batch)
+                if isinstance(rows := pool.wait()[1], Death):
+                    return f"a worker died ({rows}) on {chunk.describe(cell.settings)}"
+                chunks.write(chunk, rows)
+            pool.call(0, worker.device_name)
+            if isinstance(device := pool.wait()[1], Death):
+                return f"a worker died ({device}) after its last chunk"
+        except (InputError, FitError) as error:
+            return error
+        return pool.usage.popitem()[1] | {"device": device}
 
 
 class Cluster:
@@ -65,12 +90,16 @@ class Cluster:
         self.exports = [f"export {key}={shlex.quote(value)}" for key, value in environment.items()]
         label = f"{store.folder.resolve()} {store.chunks.fingerprint}"
         self.name = f"nsgp-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
+        self.elements = 1
+        self._filters = [f"--name={self.name}", f"--user={getpass.getuser()}"]
         self._failures = 0
 
     def executor(self) -> Any:
         """Return submitit's executor, set up from the study's [slurm] table."""
         import submitit
 
+        # These are submitit's names for the logs, but SLURM expands any % that is not doubled.
+        logs = str(self.logs).replace("%", "%%") + ("/%A_%a" if self.elements > 1 else "/%j")
         executor = submitit.SlurmExecutor(self.logs)
         executor.update_parameters(
             job_name=self.name,
@@ -82,6 +111,7 @@ class Cluster:
             # submitit ends a job this long before its limit; a chunk needs no time to wind up.
             signal_delay_s=1,
             use_srun=False,
+            additional_parameters={"output": f"{logs}_0_log.out", "error": f"{logs}_0_log.err"},
             **{key: self.options.get(key) for key in SLURM_TEXTS},
         )
         return executor
@@ -90,9 +120,9 @@ class Cluster:
         """Say whether any job is queued or running.
 
         This asks squeue. submitit asks sacct, which on a cluster without accounting never
-        reports that a killed job has ended.
+        reports that a killed job has ended. Without --all, hidden partitions are left out.
         """
-        answer = self._command("squeue", "--noheader", "--format=%i")
+        answer = _ask("squeue", "--all", "--noheader", "--format=%i", *self._filters)
         self._failures = self._failures + 1 if answer.returncode else 0
         if self._failures >= QUEUE_FAILURES or (answer.returncode and not self.logs.exists()):
             raise FitError(
@@ -102,15 +132,32 @@ class Cluster:
         return bool(answer.returncode or answer.stdout.strip())
 
     def cancel(self) -> None:
-        """Cancel this folder's jobs."""
-        self._command("scancel")
+        """Cancel this folder's jobs, or say how to."""
+        answer = _ask("scancel", *self._filters)
+        # scancel can exit with 0 though it failed on some of the jobs.
+        if answer.returncode or "error" in answer.stderr:
+            logger.warning(
+                "scancel failed (%s), so jobs may still be running; to end them, run: %s",
+                answer.stderr.strip() or f"exit code {answer.returncode}",
+                shlex.join(answer.args),
+            )
 
-    def _command(self, *words: str) -> "subprocess.CompletedProcess[str]":
-        command = [*words, f"--name={self.name}", f"--user={getpass.getuser()}"]
-        try:
-            return subprocess.run(command, capture_output=True, text=True, timeout=120)
-        except subprocess.TimeoutExpired:
-            return subprocess.CompletedProcess(command, 1, "", f"{words[0]} did not answer")
+
+def largest_array() -> int:
+    """Return how many elements the cluster allows an array, or SLURM's default if it won't say."""
+    settings = _ask("scontrol", "show", "config").stdout
+    limits = re.findall(r"\b(?:MaxArraySize|max_array_tasks)\s*=\s*(\d+)", settings)
+    # 0 forbids arrays, and submitit sends a lone job as a plain one.
+    return max(min(map(int, limits), default=DEFAULT_MAX_ARRAY_SIZE), 1)
+
+
+def _ask(*command: str) -> "subprocess.CompletedProcess[str]":
+    """Run one of SLURM's commands, without the user's default filters, which would hide jobs."""
+    plain = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    try:
+        return subprocess.run(command, capture_output=True, text=True, timeout=120, env=plain)
+    except (subprocess.TimeoutExpired, OSError):
+        return subprocess.CompletedProcess(command, 1, "", f"{command[0]} did not answer")
 
 
 def share_out(chunks: Sequence[Chunk], shapes: Sequence[int], jobs: int) -> list[list[Chunk]]:
@@ -137,6 +184,7 @@ def run_on_cluster(
         if cluster.busy():
             logger.info("waiting for this folder's earlier jobs, named %s", cluster.name)
             _watch(cluster, store, advance)
+        store.forget_fruitless_runs()
         while gaps := store.missing():
             if fruitless == FRUITLESS_ROUNDS:
                 raise FitError(
@@ -164,17 +212,25 @@ def run_on_cluster(
 def _submit(cluster: Cluster, store: Store, shares: list[Share], batch: str) -> list[Any]:
     from submitit.core.utils import FailedJobError, FailedSubmissionError
 
-    executor = cluster.executor()
+    cluster.elements = len(shares)
+    executor, config = cluster.executor(), store.config
+    # This would override the script's name, by which the jobs are found.
+    theirs = os.environ.pop("SBATCH_JOB_NAME", None)
     try:
         with executor.batch():
             jobs = [
-                executor.submit(run_share, store.config.task, share, batch, store.chunks)
+                executor.submit(
+                    run_share, config.task, share, batch, store.chunks, config.timeout_minutes
+                )
                 for share in shares
             ]
     except (FailedJobError, FailedSubmissionError) as error:
         raise InputError(
             f"SLURM refused the jobs: {' '.join(str(error).split())}. Check the study's [slurm]"
         ) from None
+    finally:
+        if theirs is not None:
+            os.environ["SBATCH_JOB_NAME"] = theirs
     logger.info("submitted job %s; its logs are in %s", jobs[0].job_id.split("_")[0], cluster.logs)
     return jobs
 
@@ -192,7 +248,7 @@ def _watch(cluster: Cluster, store: Store, advance: Callable[[int], None]) -> No
 
 
 def _outcomes(jobs: list[Any]) -> list[dict[str, Any]]:
-    """Collect what the jobs returned, raising a task's error. A job that died returns nothing."""
+    """Collect what the jobs returned, raising a task's error. One cut short returns nothing."""
     from submitit.core.utils import UncompletedJobError
 
     usage = []
@@ -205,5 +261,8 @@ def _outcomes(jobs: list[Any]) -> list[dict[str, Any]]:
             continue
         if isinstance(outcome, Exception):
             raise outcome
-        usage.append(outcome)
+        if isinstance(outcome, str):
+            logger.warning("in job %s, %s", job.job_id, outcome)
+        else:
+            usage.append(outcome)
     return usage

@@ -3,11 +3,9 @@
 import hashlib
 import json
 import os
-import platform
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib import metadata
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +20,6 @@ FORMAT = "nsgp-study"
 FORMAT_VERSION = 1
 RECORD = "study.json"
 LOCK = ".lock"
-PACKAGES = ("nsgp-jax", "jax", "jaxlib", "numpy", "scipy", "optax", "blackjax")
 
 
 class Store:
@@ -36,6 +33,12 @@ class Store:
     def missing(self) -> list[Chunk]:
         """Return the stretches of replicates that are still to run."""
         return self.chunks.missing(len(self.config.cells), self.config.replicates)
+
+    def forget_fruitless_runs(self) -> None:
+        """Drop the earlier runs if they left no chunk, as their code then decides no result."""
+        if not self.chunks.listed():
+            del self.runs[:-1]
+            self.write_record()
 
     def write_record(self, checksum: str | None = None) -> dict[str, Any]:
         """Write study.json. The checksum of replicates.csv marks the study as complete."""
@@ -105,15 +108,6 @@ def read_record(folder: Path) -> tuple[dict[str, Any], Config]:
         return record, parse_config(record["config"])
     except InputError:
         raise damaged from None
-
-
-def versions() -> dict[str, str]:
-    """Name the releases that decide a study's numbers."""
-    found = {"python": platform.python_version()}
-    for package in PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            found[package] = metadata.version(package)
-    return found
 
 
 def _identity(config: Config) -> dict[str, str]:

@@ -61,6 +61,11 @@ def current_device() -> tuple[str, str]:
     return devices[0].platform, count + devices[0].device_kind
 
 
+def device_name(_task: str) -> str:
+    """Describe the devices on which this worker runs its task."""
+    return current_device()[1]
+
+
 def inspect(name: str, cells: Sequence[Cell]) -> Inspection:
     """Have the task check every cell and group the cells by shape."""
     task = load_task(name)

@@ -24,7 +24,7 @@ def test_a_folder_of_format_1_opens_whole():
     assert study.summary.value.tolist() == pytest.approx(summary.value.tolist())
 
 
-def test_a_folder_of_format_1_takes_more_replicates_and_keeps_its_own(tmp_path):
+def test_a_folder_of_format_1_takes_more_replicates_and_keeps_its_own(tmp_path, caplog):
     out, file = shutil.copytree(FORMAT_1, tmp_path / "out"), tmp_path / "study.toml"
     file.write_text(STUDY)
     study = ns.run_study(file, out=out, replicates=4, jobs=1)
@@ -33,3 +33,5 @@ def test_a_folder_of_format_1_takes_more_replicates_and_keeps_its_own(tmp_path):
         (out / "replicates.csv").read_text().startswith((FORMAT_1 / "replicates.csv").read_text())
     )
     assert len(list(out.glob("chunks/*"))) == 2
+    assert "code has changed" in caplog.text
+    assert "nsgp-jax source" in " ".join(str(study).split())

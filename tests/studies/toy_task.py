@@ -42,6 +42,17 @@ def misbehave(orders):
         os.kill(os.getpid(), signal.SIGKILL)
     if (orders / "raise").exists():
         raise ZeroDivisionError("no luck")
+    if (orders / "edit").exists():
+        Path(__file__).write_text(Path(__file__).read_text() + "\n")
+    if (orders / "time-out-once").exists():
+        (orders / "time-out-once").unlink()
+        os.kill(os.getppid(), signal.SIGUSR2)
+        time.sleep(600)
+    if (orders / "hang-once").exists():
+        (orders / "hang-once").unlink()
+        time.sleep(600)
+    if (orders / "hang").exists():
+        time.sleep(600)
     while (orders / "stall").exists():
         (orders / "stalled").touch()
         time.sleep(0.02)
