@@ -4,6 +4,7 @@ import argparse
 import platform
 import statistics
 import sys
+from collections import Counter
 from importlib.metadata import version
 
 from experiments import tables
@@ -20,22 +21,30 @@ COMPARISONS = {
 
 
 def compare(comparison: Comparison) -> bool:
-    """Print one table, and return whether every peer reached our answer."""
+    """Print one table, and return whether every peer reached our answer.
+
+    A row's ratios are its time over that of each of our rows.
+    """
     columns = "n", "Side", "Median (s)", "Ratio", "Compile (s)", "Peak (GB)", "Same answer"
     tables.heading(comparison.title, *columns)
 
-    def show(size: int, side: str, found: Measurement, ours: Measurement, verdict: str) -> None:
-        seconds, ratio = (statistics.median(m.seconds) for m in (found, ours))
-        costs = f"{seconds:.3g}", f"{seconds / ratio:.3g}", f"{found.compiling:.1f}"
-        tables.row(size, side, *costs, f"{found.peak_gb:.2f}", verdict)
+    def show(size: int, side: str, found: Measurement, ours: list[Measurement], note: str) -> None:
+        seconds = statistics.median(found.seconds)
+        ratios = ", ".join(f"{seconds / statistics.median(m.seconds):.3g}" for m in ours)
+        costs = f"{seconds:.3g}", ratios, f"{found.compiling:.1f}", f"{found.peak_gb:.2f}"
+        tables.row(size, side, *costs, note)
 
     verdicts = []
     for size in comparison.sizes:
-        ours = isolated(comparison.ours, size)
-        show(size, "nsgp_jax", ours, ours, "")
+        ours = [isolated(comparison.ours, size)]
+        show(size, "nsgp_jax", ours[0], ours, "")
+        if comparison.plain:
+            ours.append(plain := isolated(comparison.plain, size))
+            statuses = ", ".join(f"{n} {status}" for status, n in Counter(plain.answer).items())
+            show(size, "ns.fit", plain, ours, statuses)
         for name, peer in comparison.peers.items():
             if theirs := isolated(peer, size):
-                same, evidence = comparison.agree(ours.answer, theirs.answer)
+                same, evidence = comparison.agree(ours[0].answer, theirs.answer)
                 show(size, name, theirs, ours, f"{'yes' if same else 'NO'}: {evidence}")
                 verdicts.append(same)
             else:

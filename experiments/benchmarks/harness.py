@@ -22,7 +22,8 @@ class Measurement(NamedTuple):
 class Comparison(NamedTuple):
     """One piece of work. Each side takes a size, and a peer that is absent raises ImportError.
 
-    `agree` says whether our answer and a peer's are the same, and gives the evidence.
+    `agree` says whether our answer and a peer's are the same, and gives the evidence. `plain`
+    is the same work through `ns.fit`, where `ours` is a leaner call; its answers are statuses.
     """
 
     title: str
@@ -30,6 +31,7 @@ class Comparison(NamedTuple):
     ours: Callable[[int], Measurement]
     peers: dict[str, Callable[[int], Measurement]]
     agree: Callable[[Any, Any], tuple[bool, str]]
+    plain: Callable[[int], Measurement] | None = None
 
 
 class CompileClock:

@@ -12,7 +12,7 @@ upper <- c(Inf, Inf, log(50), -2 * log(spacing / 10), -2 * log(spacing))
 rate <- -2 * log(2 * spacing)
 
 compiling <- system.time({
-  compile("shp.cpp", "-O2")
+  compile("shp.cpp", "-O2", framework = "TMBad", safebounds = FALSE)
   dyn.load(dynlib("shp"))
   model <- MakeADFun(
     list(y = values[1, ], squared = apart^2, centre = centre),

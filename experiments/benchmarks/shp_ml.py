@@ -27,10 +27,14 @@ def simulate(n: int, count: int = COUNT) -> tuple[np.ndarray, np.ndarray]:
     return coords, np.sqrt(0.2) * np.exp(alpha) * z
 
 
+def _model() -> "ns.Model":
+    return ns.shp(correlation="gaussian", nugget="none")
+
+
 def ours(n: int) -> Measurement:
-    """Time each data set's fit. One pass takes under a second, too short to time steadily."""
+    """Time each data set's fit by `fit_batch`. One pass is too short to time steadily."""
     double_precision_jax()
-    model, (coords, values) = ns.shp(correlation="gaussian", nugget="none"), simulate(n)
+    model, (coords, values) = _model(), simulate(n)
 
     def fit(index: int) -> float:
         found = ns.fit_batch(model, coords, values[None, index % COUNT])
@@ -38,6 +42,12 @@ def ours(n: int) -> Measurement:
 
     found = repeat(fit, _PASSES * COUNT)
     return found._replace(answer=found.answer[:COUNT])
+
+
+def plain(n: int) -> Measurement:
+    """Time `ns.fit` with its default options, from the arrays to the `Fit`."""
+    model, (coords, values) = _model(), simulate(n)
+    return repeat(lambda index: ns.fit(model, ns.Data(coords, values[index])).status, COUNT)
 
 
 def tmb(n: int) -> Measurement:
@@ -65,5 +75,5 @@ def agree(mine: list[float], theirs: list[float]) -> tuple[bool, str]:
 
 
 COMPARISON = Comparison(
-    "SHP maximum likelihood: one of 100 data sets", (30, 50, 80), ours, {"TMB": tmb}, agree
+    "SHP maximum likelihood: one of 100 data sets", (30, 50, 80), ours, {"TMB": tmb}, agree, plain
 )
