@@ -1,15 +1,16 @@
-# Every target sets up its own environment in .venv; only Python 3.11+ and make are needed.
+# Every target sets up its own environment; only Python 3.11+ and make are needed.
 PYTHON ?= python3
 VENV ?= .venv
 OUT ?= results
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+LOWEST := $(VENV)-lowest
 STUDIES := $(basename $(notdir $(wildcard configs/*.toml)))
 
-.PHONY: help install test test-slow lint lock bench applications colorado $(STUDIES)
+.PHONY: help install test test-slow test-lowest lint lock bench applications colorado $(STUDIES)
 
 help:
-	@echo "make install | test | test-slow | lint | lock"
+	@echo "make install | test | test-slow | test-lowest | lint | lock"
 	@echo "make bench [ARGS=PART] | applications DATA=FOLDER | colorado"
 	@echo "make STUDY [ARGS='--replicates 20'], where STUDY is one of: $(STUDIES)"
 
@@ -41,6 +42,19 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/pytest --numprocesses 2 -m slow $(ARGS)
+
+# What users install is held at the floors in pyproject.toml; the test tools are the newest that fit.
+$(LOWEST)/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile pyproject.toml --extra arviz --extra slurm --quiet \
+		--resolution lowest-direct --python $(LOWEST)/bin/python --output-file $(LOWEST)/floors.txt
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)/bin/python \
+		--constraint $(LOWEST)/floors.txt --editable ".[dev]"
+	touch $@
+
+test-lowest: $(LOWEST)/.ready
+	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
