@@ -26,10 +26,12 @@ def _search(config: tuple[Model, str], sample: Sample, start: Array) -> dict[str
     model, search = config
     assert model.field is not None
     problem = build_problem(model, sample.coords, sample.values)
-    problem = huang.place_knots(model, problem, sample.key)
+    problem = huang.prepare(model, problem, sample.key)[0]
     params = model.complete(sample.truth, problem.frame)  # type: ignore[arg-type]
     likelihood, loading = conditional(model, problem, params), model.loading(params, problem.frame)
-    first, whiten = huang.three_starts(model, problem, params)[start], model.field.whiten
+    starts, whiten = huang.starts(problem, params), model.field.whiten
+    start = jnp.maximum(start + len(starts) - 3, 0)  # with replicates, the first two are eq. 3.50
+    first = starts[start]
     status = jnp.array(Status.OK)
 
     if search == "knots":
