@@ -47,6 +47,11 @@ _OPTIONS: dict[str, Flag] = {
         "LAMBDA",
         "wls, ml: the bending penalty. For wls, repeat it to give candidates.",
     ),
+    "rule": (
+        str,
+        "one_se|minimum",
+        "wls: choose the penalty by the one-standard-error rule, or by the least error.",
+    ),
     "unweighted": (bool, "", "wls: plain least squares."),
     "anchored": (bool, "", "wls: fix the scale by the first two sites, as EnviroStat does."),
     "optimiser": (

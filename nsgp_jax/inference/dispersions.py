@@ -18,6 +18,8 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params, Space
 from nsgp_jax.model.warps import ThinPlate
 
+RULES = ("one_se", "minimum")
+
 
 class Dispersions(NamedTuple):
     """2 (1 - r) for each pair of sites, and 1 for the pairs that count."""
@@ -35,17 +37,23 @@ class Solution(NamedTuple):
 
 
 class CrossValidation(NamedTuple):
-    """For each penalty: the leave-one-site-out error, and the fit to all sites."""
+    """For each penalty: the leave-one-site-out error, its standard error over the sites, and the
+    fit to all sites. The penalties run from the largest down."""
 
     errors: Float[Array, " l"]
+    standard_errors: Float[Array, " l"]
     folded: Bool[Array, " l"]
     solutions: Solution
     unfinished: Int[Array, " l"]
 
-    @property
-    def best(self) -> Int[Array, ""]:
-        """The unfolded map with the least error; if all fold, the first, which is the stiffest."""
-        return jnp.argmin(jnp.where(self.folded | jnp.isnan(self.errors), jnp.inf, self.errors))
+    def choose(self, rule: str) -> Int[Array, ""]:
+        """Return the unfolded map with the least error, or by "one_se" the stiffest unfolded one
+        within a standard error of that. If all fold, return the stiffest."""
+        errors = jnp.where(self.folded | jnp.isnan(self.errors), jnp.inf, self.errors)
+        least = jnp.argmin(errors)
+        if rule == "minimum":
+            return least
+        return jnp.argmax(errors <= errors[least] + self.standard_errors[least])
 
 
 def sample_dispersions(values: Float[Array, "T n"]) -> Dispersions:
@@ -209,9 +217,9 @@ class Criterion(eqx.Module):
             ), found.status != Status.OK
 
         errors, failed = jax.lax.map(leave_out, jnp.arange(len(penalties) * n), batch_size=lanes)
-        return CrossValidation(
-            errors.reshape(-1, n).sum(1), folded, solutions, failed.reshape(-1, n).sum(1)
-        )
+        errors, failed = errors.reshape(-1, n), failed.reshape(-1, n)
+        spread = n**0.5 * errors.std(1, ddof=1)
+        return CrossValidation(errors.sum(1), spread, folded, solutions, failed.sum(1))
 
     def _space(self, penalty: Array) -> Space:
         skip = ("sigma2", "beta", "warp_scale")

@@ -13,7 +13,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError, check_choice, listing
-from nsgp_jax.inference.dispersions import Criterion, Dispersions, Solution, sample_dispersions
+from nsgp_jax.inference.dispersions import (
+    RULES,
+    Criterion,
+    Dispersions,
+    Solution,
+    sample_dispersions,
+)
 from nsgp_jax.inference.folding import hull_points
 from nsgp_jax.inference.result import Draws, Outcome
 from nsgp_jax.inference.runners import resolve_batch
@@ -39,6 +45,7 @@ def fit_wls(
     key: PRNGKeyArray,
     *,
     penalty: float | Sequence[float] | None = None,
+    rule: str = "one_se",
     weighted: bool = True,
     optimiser: str = "joint",
     start: str = "geographic",
@@ -50,12 +57,15 @@ def fit_wls(
     Args:
         penalty: Lambda, or several to choose among by leaving out each site in turn. By default,
             nine from 0.01 to 100 times a tenth of the number of sites.
+        rule: "one_se" takes the largest candidate whose error is within one standard error of the
+            least; "minimum" takes that with the least, as Meiring's slides do.
         weighted: Divide each error by the fitted dispersion, as Meiring's slides do.
         optimiser: "joint", or "alternating" between the variogram and the map.
         start: "geographic", or "mds" for multidimensional scaling of the dispersions.
         anchored: Fix the map's scale by its first two sites, as EnviroStat does.
         bootstrap: The number of resamples behind the intervals.
     """
+    check_choice("rule", rule, RULES)
     check_choice("optimiser", optimiser, ("joint", "alternating"))
     check_choice("start", start, ("geographic", "mds"))
     values = model_values(model, data)
@@ -81,15 +91,16 @@ def fit_wls(
         lanes = 64 if resolve_batch("auto") == "vmap" else None
         joint = Criterion(model, problem.frame, weighted, anchored)
         table = _cross_validate(joint, observed, penalties, first, hull_points(data.coords), lanes)
-        best = int(table.best)
+        best = int(table.choose(rule))
         chosen, first = penalties[best], jax.tree.map(lambda a: a[best], table.solutions.params)
         diagnostics |= {
             "cv_penalties": penalties.tolist(),
             "cv_errors": table.errors.tolist(),
+            "cv_standard_errors": table.standard_errors.tolist(),
             "cv_folded": table.folded.tolist(),
             "cv_unfinished": int(table.unfinished.sum()),
         }
-        if best in (0, len(penalties) - 1):
+        if best in (0, len(penalties) - 1) and best == table.choose("minimum"):
             end = "largest, so the data favour an almost affine map" if best == 0 else "smallest"
             notes.append(f"The chosen penalty is the {end}.")
     solution: Solution = _solve(criterion, observed, np.asarray(chosen), first)

@@ -25,7 +25,8 @@ from nsgp_jax.report.places import check_plane, mesh, site_indices
 
 
 def penalty_curve(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draw the error at left-out sites for each candidate penalty, marking maps that fold."""
+    """Draw the error at left-out sites for each candidate penalty, marking maps that fold and
+    the band of one standard error above the least."""
     found = member_with(
         fit,
         lambda member: "cv_errors" in member.diagnostics,
@@ -36,6 +37,10 @@ def penalty_curve(fit: Fit, ax: Axes | None = None) -> Axes:
     )
     ax = axes(ax)
     ax.semilogx(penalties, errors, "o-", color=BLUE)
+    if "cv_standard_errors" in found and (usable := ~folded & np.isfinite(errors)).any():
+        least = np.argmin(np.where(usable, errors, np.inf))
+        band = errors[least], errors[least] + found["cv_standard_errors"][least]
+        ax.axhspan(*band, color=BLUE, alpha=0.15, linewidth=0, label="within one standard error")
     if folded.any():
         ax.plot(penalties[folded], errors[folded], "X", color=RED, markersize=10, label="map folds")
     ax.axvline(found["penalty"], color="0.3", linestyle="--", label="chosen")

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.interpolate import RBFInterpolator
 
 import nsgp_jax as ns
 from experiments.datasets import ozone_anomalies
 from nsgp_jax import kernels
+from nsgp_jax.inference.dispersions import CrossValidation
+from nsgp_jax.report import plots
 
 import oracles
 import samples
@@ -58,15 +61,49 @@ def test_the_order_and_frame_of_the_sites_do_not_matter(fit):
 
 
 def test_the_batched_cross_validation_agrees_with_refitting():
-    found, total = wls(penalty=[3.0, 0.3]).diagnostics, 0
+    found, errors = wls(penalty=[3.0, 0.3], rule="minimum").diagnostics, []
     for site in range(12):
         rest = np.arange(12) != site
         fit = wls(DATA.select(rest), penalty=3.0)
         images = ns.warp(fit)
         placed = RBFInterpolator(DATA.coords[rest], images)(DATA.coords[[site]])
-        total += np.sum((OBSERVED[site, rest] / fitted_dispersions(fit, placed, images) - 1) ** 2)
-    assert found["cv_errors"][0] == pytest.approx(total, rel=0.02)
+        ratios = OBSERVED[site, rest] / fitted_dispersions(fit, placed, images)
+        errors.append(np.sum((ratios - 1) ** 2))
+    assert found["cv_errors"][0] == pytest.approx(sum(errors), rel=0.02)
+    assert found["cv_standard_errors"][0] == pytest.approx(12 * stats.sem(errors), rel=0.05)
     assert found["penalty"] == found["cv_penalties"][np.argmin(found["cv_errors"])]
+
+
+@pytest.mark.parametrize(
+    ("errors", "folded", "one_se", "minimum"),
+    [
+        ([9, 5.9, 5.5, 5, 8], [], 1, 3),
+        ([9, 6.1, 7, 5, 5.5], [], 3, 3),
+        ([9, 5.9, 5.5, 5, 8], [1], 2, 3),
+        ([6.4, 5.9, 5.5, 1, 0], [3, 4], 0, 2),
+        ([np.nan, 5.9, 5.5, 5, 8], [], 1, 3),
+        ([9, 5.9, 5.5, 5, 8], [0, 1, 2, 3, 4], 0, 0),
+    ],
+)
+def test_each_rule_chooses_among_the_unfolded_maps(errors, folded, one_se, minimum):
+    spread, folded = np.array([9, 0.1, 1, 1, 9]), np.isin(np.arange(5), folded)
+    table = CrossValidation(np.array(errors), spread, folded, None, None)
+    assert (table.choose("one_se"), table.choose("minimum")) == (one_se, minimum)
+
+
+def test_the_default_is_the_stiffest_map_within_a_standard_error():
+    fit = wls(penalty=[30.0, 10.0])
+    errors, spread = (fit.diagnostics[k] for k in ("cv_errors", "cv_standard_errors"))
+    assert errors[1] < errors[0] < errors[1] + spread[1]
+    assert fit.diagnostics["penalty"] == 30
+    assert not any("affine" in note for note in fit.notes)
+    band = plots.penalty_curve(fit).patches[0]
+    assert (band.get_y(), band.get_height()) == pytest.approx((errors[1], spread[1]))
+
+
+def test_an_unknown_rule_is_refused():
+    with pytest.raises(ns.InputError, match="one_se"):
+        wls(rule="least")
 
 
 def test_a_folded_map_is_reported_and_is_not_chosen():

@@ -1,13 +1,14 @@
 """The choice of the bending penalty by cross-validation, as in Meiring's slides."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nsgp_jax.errors import InputError
-from nsgp_jax.inference.dispersions import Criterion, Solution, sample_dispersions
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.inference.dispersions import RULES, Criterion, Solution, sample_dispersions
 from nsgp_jax.inference.folding import hull_points
 from nsgp_jax.inference.runners import Runner
 from nsgp_jax.model.families import deformation
@@ -31,8 +32,14 @@ def _penalties(cell: Cell) -> tuple[float, ...]:
     return tuple(sorted((schema.as_number(x, "penalty") for x in fixed), reverse=True))
 
 
+def _choice(options: Mapping[str, Any]) -> float | str:
+    """Return a method's fixed penalty, or else its rule."""
+    penalty = options.get("penalty", "cv")
+    return options.get("rule", RULES[0]) if penalty == "cv" else penalty
+
+
 def _path(penalties: tuple[float, ...], given: WithHull) -> list[dict[str, Array]]:
-    """Return the metrics at each penalty, and last those at the cross-validated one."""
+    """Return the metrics at each penalty, and then those at each rule's choice."""
     (sample, hull), model, grid = given, deformation(), jnp.array(penalties)
     frame, observed = (
         build_problem(model, sample.coords, sample.values).frame,
@@ -61,7 +68,8 @@ def _path(penalties: tuple[float, ...], given: WithHull) -> list[dict[str, Array
         "folded": table.folded,
         "status": table.solutions.status,
     }
-    return [{k: v[i] for k, v in metrics.items()} for i in [*range(len(penalties)), table.best]]
+    rows = [*range(len(penalties)), *map(table.choose, RULES)]
+    return [{k: v[i] for k, v in metrics.items()} for i in rows]
 
 
 class SmoothingTask(NetworkTask):
@@ -71,9 +79,12 @@ class SmoothingTask(NetworkTask):
         if read_network(cell).design != "grid":
             raise InputError('the smoothing task needs the "grid" design')
         for name, options in cell.methods.items():
-            schema.check_keys(options, ["penalty"], f"[methods.{name}]")
+            schema.check_keys(options, ["penalty", "rule"], f"[methods.{name}]")
+            check_choice("rule", options.get("rule", RULES[0]), RULES)
             if options.get("penalty", "cv") != "cv":
                 schema.as_number(options["penalty"], "penalty")
+                if "rule" in options:
+                    raise InputError(f'rule in [methods.{name}] needs penalty = "cv"')
         if min(_penalties(cell), default=0) <= 0:
             raise InputError(
                 "the methods need positive penalties for cross-validation to choose among"
@@ -85,8 +96,8 @@ class SmoothingTask(NetworkTask):
 
     def analyse(self, runner: Runner, cell: Cell, sample: WithHull) -> Results:
         penalties = _penalties(cell)
-        path = dict(zip([*penalties, "cv"], runner.call(_path, penalties, sample), strict=True))
-        return {name: path[options.get("penalty", "cv")] for name, options in cell.methods.items()}
+        path = dict(zip([*penalties, *RULES], runner.call(_path, penalties, sample), strict=True))
+        return {name: path[_choice(options)] for name, options in cell.methods.items()}
 
 
 TASK = SmoothingTask()
