@@ -23,8 +23,9 @@ def command(
     strategy: Annotated[
         str,
         typer.Option(
-            metavar="greedy|variance",
-            help="Lower the total variance most, or draw in proportion to it.",
+            metavar="greedy|variance|conditional",
+            help="Lower the total variance most; or draw in proportion to the prediction variance, "
+            "or to its value given the variance field.",
         ),
     ] = "greedy",
     seed: Seed = 0,

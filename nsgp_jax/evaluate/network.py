@@ -1,18 +1,26 @@
 """Where to put new sites."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
+from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.fitting import random_key
 from nsgp_jax.inference.result import Fit
 from nsgp_jax.kernels import simple_kriging
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.data import Sites
-from nsgp_jax.prediction.process import predict
+from nsgp_jax.model.frame import Frame
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.parameters import Params
+from nsgp_jax.prediction.conditional import Targets, over_draws
+from nsgp_jax.prediction.process import COMPONENTS, affordable_draws, predict
 from nsgp_jax.prediction.structure import local_at
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
+
+_CHUNK = 5000
 
 
 def design(
@@ -23,16 +31,21 @@ def design(
     Args:
         strategy: "greedy" takes, each time, the site that most lowers the prediction variance
             summed over the candidates. "variance" draws sites at random in proportion to their
-            prediction variance (Huang 2008, section 5.2).
+            prediction variance (Huang 2008, eq. 3.22). "conditional" draws them in proportion to
+            the part of it that would remain if the variance field and the mean were known
+            (eqs. 3.18 and 3.23), as section 5.2 does.
     """
-    check_choice("strategy", strategy, ("greedy", "variance"))
+    check_choice("strategy", strategy, ("greedy", "variance", "conditional"))
     sites = as_sites(fit, candidates)
     if not 1 <= count <= len(sites):
         raise InputError(f"count is {count}; give between 1 and the {len(sites)} candidates")
-    if strategy == "variance":
+    if strategy != "greedy":
         random_key(seed)
-        variance = np.atleast_2d(predict(fit, sites).latent_variance).mean(axis=0) + 1e-300
-        rng = np.random.default_rng(seed)
+        if strategy == "conditional":
+            variance = conditional_variance(fit, sites)
+        else:
+            variance = np.atleast_2d(predict(fit, sites).latent_variance).mean(axis=0)
+        rng, variance = np.random.default_rng(seed), variance + 1e-300
         return rng.choice(len(sites), count, replace=False, p=variance / variance.sum())
 
     check_limit("jointly simulated points", len(sites))
@@ -45,6 +58,34 @@ def design(
         chosen.append(best := int(np.argmax(gains)))
         remaining -= np.outer(remaining[best], remaining[best]) / total[best]
     return np.array(chosen)
+
+
+@compiled
+def _mean_kriging_variance(
+    model: Model, frame: Frame, targets: Targets, shared: Params, varying: Params
+) -> Float[Array, " m"]:
+    def one(params: Params) -> Array:
+        own, images = model.at_sites(params, frame), model.warp(params, frame, targets.points)
+        cross, prior = model.rho(params, own.images, images), model.rho_diagonal(params, images)
+        left = simple_kriging(own.sd, own.core, cross, prior).variance
+        return local_at(model, frame, params, targets).moment(2) * left
+
+    return jnp.mean(over_draws(model, one, shared, varying), axis=0)
+
+
+def conditional_variance(fit: Fit, sites: Sites) -> Float[np.ndarray, " m"]:
+    """Return the posterior mean of eq. 3.18 of Huang (2008), on the model's scale, at a time when
+    every site reports."""
+    total = np.zeros(len(sites))
+    with jax.enable_x64(True):
+        for weight, member in fit.members:
+            draws = member.thinned(affordable_draws(member, COMPONENTS))
+            for start in range(0, len(sites), _CHUNK):
+                index = np.arange(start, min(start + _CHUNK, len(sites)))
+                targets = targets_of(member, sites.select(index), with_mean=False)
+                found = _mean_kriging_variance(member.model, member.frame, targets, *draws)
+                total[index] += weight * np.asarray(found)
+    return total
 
 
 def _error_covariance(
