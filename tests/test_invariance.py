@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 import nsgp_jax as ns
 from nsgp_jax.inference import knots
@@ -57,7 +58,7 @@ QUICK = {"standard_errors": False, "refine": False}
 CASES = {
     "gp": (ns.gp(), SURFACE, {}),
     "no nugget": (ns.gp(nugget="none", mean="linear"), SURFACE, QUICK),
-    "affine": (ns.gp(anisotropic=True), NETWORK, {}),
+    "affine": (ns.gp(anisotropic=True, mean="site"), NETWORK, {}),
     "low rank": (ns.shp(rank=6), SURFACE, QUICK),
     "levels": (ns.gp(mean="site", autocorrelation=True), NETWORK, QUICK),
     "shp": (ns.shp(), SURFACE, QUICK),
@@ -216,3 +217,20 @@ def test_true_repeats_are_kept_even_if_some_tie():
         assert len(observed_sites(ns.Data(coords, values)).sites) == 90
     pasted = np.r_[:90, 4]
     assert len(observed_sites(ns.Data(coords[pasted], values[pasted])).sites) == 90
+
+
+def test_a_wild_value_is_noted_once():
+    values = NETWORK.values.copy()
+    values[3, 2] = 1e6
+    fit = ns.fit(CASES["affine"][0], NETWORK.with_values(values))
+    assert sum("site s2, time 3" in note for note in fit.notes) == 1
+    assert not any("far from the rest" in note for note in fit.level_fit.notes)
+
+
+@pytest.mark.slow
+def test_a_known_variance_sees_the_users_axes():
+    variance = ns.KnownVariance(lambda points: 1 + 9 * points[:, 0] ** 2)
+    model = ns.gp(anisotropic=True, mean="zero", variance=variance)
+    fit = ns.fit(model, AXES["y times 250"](SURFACE), standard_errors=False)
+    density = multivariate_normal(cov=ns.covariance(fit, fit.data).mean).logpdf(SURFACE.values[0])
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(density, abs=1e-3)

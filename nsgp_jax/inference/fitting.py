@@ -18,7 +18,7 @@ from nsgp_jax.inference.result import Fit, Outcome
 from nsgp_jax.inference.runners import Runner
 from nsgp_jax.inference.status import ADVICE, Status
 from nsgp_jax.model import gaps
-from nsgp_jax.model.axes import StandardAxes, standard_axes
+from nsgp_jax.model.axes import StandardAxes, fitted_axes, standard_axes
 from nsgp_jax.model.checks import checked_problem, spans_space
 from nsgp_jax.model.data import Data
 from nsgp_jax.model.frame import Frame
@@ -27,6 +27,7 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import Problem, design_tables, model_values
 from nsgp_jax.model.warps import Affine, NormalCdf, ThinPlate, Warp
+from nsgp_jax.model.wild import wild_notes
 
 METHODS = ("wls", "ml", "bayes", "metropolis")
 
@@ -60,13 +61,14 @@ def fit_model(
     """Check, fit and describe. Without a method, a spline is sampled and the rest maximised."""
     make_room()
     with jax.enable_x64(True):
-        fit = _fit(*checked_problem(model, data), method, seed, options)
+        model, data, problem = checked_problem(model, data)
+        fit = _fit(model, data, problem, standard_axes(model, data.sites), method, seed, options)
         fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit.data)))
         return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
 
 
 def _data_notes(data: Data) -> list[str]:
-    notes = []
+    notes = [f"{note[0].upper()}{note[1:].rstrip('.')}." for note in wild_notes(data)]
     if data.copies:
         notes.append(
             f"Left out site {listing(data.copies)}: a copy in place and values, which would pass "
@@ -79,12 +81,12 @@ def _fit(
     model: Model,
     data: Data,
     problem: Problem,
+    axes: StandardAxes | None,
     method: str | None,
     seed: int,
     options: dict[str, Any],
 ) -> Fit:
-    """Fit a checked problem, in standard axes if the warp calls for them."""
-    axes = standard_axes(model, data.sites)
+    """Fit a checked problem, in these axes or else in the data's own."""
     if axes is None:
         return _run(model, data, problem, method, seed, options)
     return _moved_back(
@@ -194,5 +196,8 @@ def _with_levels(fit: Fit) -> Fit:
     if places >= 6 + len(covariates) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
         stationary = Model(mean=Mean(covariates=covariates))
         checked = checked_problem(stationary, Data(fit.data.sites, levels), every_site=True)
-        level_fit = _fit(*checked, "ml", 0, {"standard_errors": False})
+        # Where the axes need not share a unit, only the warp says what a distance is.
+        unitless = standard_axes(fit.model, fit.data.sites) is not None
+        axes = fitted_axes(fit.model.warp, fit.frame, fit.draws) if unitless else None
+        level_fit = _fit(*checked, axes, "ml", 0, {"standard_errors": False})
     return dataclasses.replace(fit, levels=levels, level_fit=level_fit)

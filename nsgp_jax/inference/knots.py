@@ -17,10 +17,24 @@ from nsgp_jax.model.problem import Problem
 _TIE = 1e-4  # distances within this share of each other are told apart by precedence
 
 
+def _precedence(frame: Frame) -> Float[Array, " n"]:
+    """Rank the sites, from 0 to 1, whatever their order and the placing and unit of the plane.
+
+    The sites of a grid tie in any distance, and values can tie too. A blend of a site's spread
+    with its distances from two centres of the spread ties only where the data are symmetric.
+    """
+    spread = frame.constants["spread"]
+    points, share = (frame.coords - frame.centre) / frame.radius, spread / jnp.max(spread)
+    weights = jnp.stack([share, share**2])
+    apart = squared_distances(points, weights @ points / jnp.sum(weights, axis=1, keepdims=True))
+    score = jnp.pi * share + apart[:, 0] + jnp.sqrt(1 + apart[:, 1])
+    return jnp.argsort(jnp.argsort(score)).astype(points.dtype) / len(points)
+
+
 def even_knots(frame: Frame, count: int) -> Float[Array, "count d"]:
     """Spread knots over the sites: each next one at the site farthest from those so far, and
     then each moved to the centre of the sites nearest to it."""
-    coords, favour = frame.coords - frame.centre, 1 + _TIE * frame.constants["precedence"]
+    coords, favour = frame.coords - frame.centre, 1 + _TIE * _precedence(frame)
     seniority = 1 + _TIE * jnp.arange(count) / count
 
     def farthest(gap: Array, index: Array) -> tuple[Array, Array]:
@@ -46,7 +60,7 @@ def propose_knots(
     spread = spread / jnp.maximum(seen.counts, 1)
     weights = jnp.where(seen.times > 1, spread, jnp.sqrt(spread))
     weights = weights / jnp.max(weights) + 1e-12
-    order = jnp.argsort(frame.constants["precedence"])
+    order = jnp.argsort(_precedence(frame))
     coords, weights = frame.coords[order], weights[order]
 
     def one(key: PRNGKeyArray) -> Array:

@@ -58,7 +58,7 @@ class StandardAxes(NamedTuple):
         if "knots" in constants:
             constants["knots"] = self._back(constants["knots"])
         frame = frame._replace(coords=data.coords, centre=self.centre, constants=constants)
-        if isinstance(model.warp, ThinPlate) or self.elongation > _LONGEST_IN_OWN_AXES:
+        if type(model.warp) is not Affine or self.elongation > _LONGEST_IN_OWN_AXES:
             return frame._replace(constants=constants | {"axes": self.matrix}), list(tables)
         return frame, [
             table and table | {"stretch": np.asarray(_total(self.matrix, table["stretch"]))}
@@ -90,6 +90,13 @@ def standard_axes(model: Model, sites: Sites) -> StandardAxes | None:
     matrix = (vectors / np.sqrt(values)) @ vectors.T / sites.coords.std(axis=0)[:, None]
     axes = StandardAxes(sites.coords.mean(axis=0), matrix / np.linalg.det(matrix) ** (1 / d))
     return None if isinstance(model.warp, ThinPlate) and axes.elongation <= _LONGEST_MAP else axes
+
+
+def fitted_axes(warp: Warp, frame: Frame, draws: dict[str, Any]) -> StandardAxes:
+    """Return the axes in which the linear part of a fitted warp is the identity."""
+    assert isinstance(warp, Affine)
+    matrix = np.asarray(warp.matrix({"stretch": draws["stretch"].mean(axis=0)}, frame))
+    return StandardAxes(frame.centre, frame.constants.get("axes", np.eye(len(matrix))) @ matrix)
 
 
 @compiled_quickly

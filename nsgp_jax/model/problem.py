@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nsgp_jax.compiling import compiled
-from nsgp_jax.kernels.correlations import squared_distances
 from nsgp_jax.model import gaps
 from nsgp_jax.model.data import Data, Sites
 from nsgp_jax.model.frame import Frame, site_frame
@@ -98,7 +97,7 @@ def build_problem(
 
     constants = {"times": times, "beta_start": beta, "beta_unit": jnp.sqrt(variance) / sizes}
     if model.field:
-        constants["precedence"] = _precedence(frame, jnp.sum(tables[0] ** 2, axis=0) / counts)
+        constants["spread"] = jnp.sum(tables[0] ** 2, axis=0) / counts
     frame = frame._replace(variance=variance, constants=constants | model.warp.constants(frame))
     observations = Observations(
         _compress(tables[:, pattern.complete], model.mean.time_design(frame).shape[1]),
@@ -110,19 +109,6 @@ def build_problem(
         site_means,
     )
     return Problem(frame, observations)
-
-
-def _precedence(frame: Frame, spread: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Rank the sites, from 0 to 1, whatever their order and the placing and unit of the plane.
-
-    The sites of a grid tie in any distance, and values can tie too. A blend of a site's spread
-    with its distances from two centres of the spread ties only where the data are symmetric.
-    """
-    points, share = (frame.coords - frame.centre) / frame.radius, spread / jnp.max(spread)
-    weights = jnp.stack([share, share**2])
-    apart = squared_distances(points, weights @ points / jnp.sum(weights, axis=1, keepdims=True))
-    score = jnp.pi * share + apart[:, 0] + jnp.sqrt(1 + apart[:, 1])
-    return jnp.argsort(jnp.argsort(score)).astype(points.dtype) / len(points)
 
 
 def _compress(tables: Float[Array, "1+p c n"], waves: int) -> Float[Array, "1+p r n"]:

@@ -21,7 +21,7 @@ class Warp(eqx.Module):
         self, params: Params, frame: Frame, points: Float[Array, "m d"]
     ) -> Float[Array, "m k"]:
         """Return the image of each point, in the units of the coordinates."""
-        return points
+        return _in_axes(frame, points)
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         """Declare the parameters."""
