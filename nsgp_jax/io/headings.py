@@ -1,26 +1,12 @@
-"""The usual headings, and finding a column by its heading."""
+"""Find a table's columns by their headings."""
 
 import re
-import unicodedata
 
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.table import Table, label
+from nsgp_jax.model import headings
 
-# Within a role, an earlier heading wins over a later one.
-_HEADINGS = {
-    "site": "site siteid sitecode siteno sitenumber station stationid stationcode stationno "
-    "stationnumber stn stnid sitename stationname monitor gauge location locationid id name code",
-    "time": "time datetime timestamp date datelocal datum sampledate yearmonth year yr month day "
-    "week period replicate t",
-    "value": "value values val observation obs observed measurement response",
-    "lon": "lon longitude long lng londd longdd londeg decimallongitude",
-    "lat": "lat latitude latdd latdeg decimallatitude",
-    "x": "x easting eastings east xcoord xcoordinate utmx xkm xm",
-    "y": "y northing northings north ycoord ycoordinate utmy ykm ym",
-    "z": "z zcoord zcoordinate",
-}
-HEADINGS = {role: words.split() for role, words in _HEADINGS.items()}
-ROLE_OF = {word: role for role, words in HEADINGS.items() for word in words}
+HEADINGS, ROLE_OF = headings.HEADINGS, headings.ROLE_OF
 # These may as well number the rows, or name something other than a site.
 VAGUE_SITE_HEADINGS = ("id", "name", "code", "location")
 # Columns that say what was measured, or in what unit.
@@ -36,8 +22,7 @@ _UNITS = re.compile(r"\s*[(\[](.*)[)\]]$")
 
 def key(heading: object) -> str:
     """Return a heading without its case, punctuation and units."""
-    text = unicodedata.normalize("NFKC", label(heading)).casefold()
-    return re.sub(r"[\W_]", "", _UNITS.sub("", text))
+    return headings.key(label(heading))
 
 
 def word(table: Table, column: int) -> str:
