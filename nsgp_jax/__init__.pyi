@@ -10,7 +10,6 @@ from .inference.result import Fit
 from .inference.traceable import fit_batch, numpyro_model, posterior
 from .io.datasets import load_dataset
 from .io.fits import load, save, to_arviz
-from .io.projection import project
 from .io.read import read_data, read_sites
 from .model.correlations import Correlation, Matern, Weighted
 from .model.data import Data, Sites
@@ -19,6 +18,7 @@ from .model.means import Mean
 from .model.model import Model
 from .model.nuggets import Nugget
 from .model.parameters import Parameter
+from .model.projection import project
 from .model.variances import KnownVariance, VarianceField
 from .model.warps import NormalCdf, ThinPlate, Warp
 from .prediction.process import Prediction, predict

@@ -10,13 +10,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io import projection
 from nsgp_jax.io.axes import note_doubtful_plane
 from nsgp_jax.io.columns import Roles
 from nsgp_jax.io.headings import find, no_column
 from nsgp_jax.io.numbers import Kind, read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, first_of
+from nsgp_jax.model import projection
 from nsgp_jax.model.data import Sites
 from nsgp_jax.model.wild import describe_wild, wild
 
