@@ -109,7 +109,7 @@ def table_from_xarray(source: Any, name: str, options: Options) -> Table:
             units[len(header)] = unit
         header.append(title)
         columns.append(array.set_dims(dict(main.sizes)).transpose(*main.dims).values.ravel())
-    labelling = frozenset(i for i, title in enumerate(header) if title in source.coords)
+    labelling = frozenset(i for i, title in enumerate(header) if title not in source.data_vars)
     rows = np.arange(1, main.size + 1)
     return Table(name, header, columns, rows, declared=declared, units=units, labelling=labelling)
 

@@ -135,6 +135,12 @@ def value_column(table: Table, roles: Roles, covariates: Sequence[str]) -> int:
     if len(spare) > 1:
         spare = [column for column in spare if word(table, column) not in _RANK]
         spare = [column for column in spare if not table.counts_rows(column)]
+    if not spare and len(table.labelling) == len(table.header) - 1:  # An array's one variable.
+        spare = [
+            column
+            for column in set(roles.spare) - table.labelling
+            if key(table.header[column]) not in taken
+        ]
     if len(spare) != 1:
         raise no_column(
             table,
