@@ -44,12 +44,15 @@ class Effort(NamedTuple):
 
 
 class FieldDraws(NamedTuple):
-    """Equally weighted draws of the whitened field, and how they were made."""
+    """Equally weighted draws of the whitened field, how they were made, and what the importance
+    weights say."""
 
     draws: Float[Array, "k j"]
     ess: Float[Array, ""]
     pareto_k: Float[Array, ""]
     sampled: Bool[Array, ""]
+    trusted: Bool[Array, ""]
+    log_likelihood: Float[Array, ""]
 
 
 def common_noise(model: Model, key: PRNGKeyArray, size: int) -> Float[Array, "k j"]:
@@ -152,7 +155,8 @@ def pick(count: int, weighted: Weighted, sampled: Array | None) -> FieldDraws:
     """Resample the importance draws, unless they cannot be trusted and there are others."""
     draws, fallback = resample(weighted, count), ~weighted.trusted & (sampled is not None)
     draws = draws if sampled is None else jnp.where(fallback, sampled, draws)
-    return FieldDraws(draws, weighted.ess, weighted.pareto_k, fallback)
+    value = importance.log_mean_weight(weighted.log_weights)
+    return FieldDraws(draws, weighted.ess, weighted.pareto_k, fallback, weighted.trusted, value)
 
 
 def draw_field(

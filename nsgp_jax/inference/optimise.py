@@ -66,6 +66,11 @@ def begin(x: Float[Array, " d"], warm: Any = None) -> Search:
     return Search(x, high, zeros, warm, warm, zeros, one, count, _LBFGS.init(x), count, running)
 
 
+def stop_unless(condition: Bool[Array, ""], search: Search) -> Search:
+    """End a search as stalled where the condition fails."""
+    return search._replace(status=jnp.where(condition, search.status, jnp.int32(Status.STALLED)))
+
+
 def advance(
     objective: Objective,
     search: Search,

@@ -20,6 +20,8 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import Problem, log_likelihood, model_values
 
+_AGREEMENT = 0.5  # in nats
+
 
 def fit_ml(
     model: Model,
@@ -66,26 +68,46 @@ def fit_ml(
         return Outcome(draws, status, diagnostics)
     if "warp_scale" in draws:
         diagnostics["penalty"] = float(draws["warp_scale"][0] ** -2)
+    notes: list[str] = []
     if model.has_latent:
         field = field or latent.draw_field(runner, model, problem, found.params, second, effort)
         draws["latent"] = np.asarray(field.draws)
-        diagnostics |= {
-            "likelihood": "monte_carlo" if found.refined else "laplace",
-            "importance_ess": float(field.ess),
-            "pareto_k": float(field.pareto_k),
-            "field_sampler": "hamiltonian" if field.sampled else "importance",
-        }
+        diagnostics |= _field_diagnostics(found, field, notes)
     at_bound = _at_bound(model, problem, found.params)
-    notes = [
+    notes += [
         f"{name} is at the {side} end of what these data can resolve, so it has no standard error."
         for name, side in at_bound.items()
     ]
     errors: Draws = {}
     if standard_errors and recipe == "laplace":
-        errors = _standard_errors(model, problem, found.params, set(at_bound), notes)
+        errors = _standard_errors(model, problem, found, set(at_bound), notes)
     return Outcome(
         draws, status, diagnostics | {"at_bound": list(at_bound)}, errors, notes=tuple(notes)
     )
+
+
+def _field_diagnostics(
+    found: ml.Estimate, field: latent.FieldDraws, notes: list[str]
+) -> dict[str, Any]:
+    """Name the likelihood for what it is. Sound importance weights check an approximation, and
+    replace one that is far off; without them, a note says that nothing vouches for it."""
+    name = "monte_carlo" if found.refined else "centred_laplace" if found.centred else "laplace"
+    value, ess, tail = float(found.log_likelihood), float(field.ess), float(field.pareto_k)
+    if not field.trusted:
+        notes.append(
+            f"The importance weights collapsed (effective size {ess:.0f}, Pareto k {tail:.2f}), so "
+            "the log likelihood cannot be trusted to a nat. For one that can, use "
+            "ns.annealed_likelihood."
+        )
+    elif abs(float(field.log_likelihood) - value) > _AGREEMENT:
+        name, value = "monte_carlo", float(field.log_likelihood)
+    return {
+        "log_likelihood": value,
+        "likelihood": name,
+        "importance_ess": ess,
+        "pareto_k": tail,
+        "field_sampler": "hamiltonian" if field.sampled else "importance",
+    }
 
 
 def _effort(model: Model) -> latent.Effort:
@@ -104,13 +126,14 @@ def _check_recipe(model: Model, problem: Problem) -> None:
 
 
 @compiled
-def _hessian(model: Model, problem: Problem, params: Params) -> Float[Array, "d d"]:
+def _hessian(model: Model, problem: Problem, params: Params, centred: bool) -> Float[Array, "d d"]:
     """Return the Hessian of minus the penalised log likelihood, with nothing profiled out."""
     space = ml.search_space(model, problem.frame, profiled=False)
 
     def loss(x: Array) -> Array:
         if model.has_latent:
-            return ml.objective(model, problem)(x, ml.warm_at(model, problem, params))[0]
+            warm = ml.warm_at(model, problem, params)
+            return ml.objective(model, problem, centred=centred)(x, warm)[0]
         return space.penalty(x) - log_likelihood(model, problem, params | space.constrain(x))
 
     step = 1e-2 if model.has_latent else 1e-3
@@ -126,8 +149,9 @@ def _tune_scales(model: Model, problem: Problem) -> Model:
     blocks = {name: p.scale for name, p in free.items() if p.scale and p.scale in free}
     model = model.holding(**{scale: free[scale].start for scale in blocks.values()})
     for _ in range(8 if blocks else 0):
-        params = ml.estimate(Runner(), model, problem).params
-        hessian = np.asarray(_hessian(model, problem, params))
+        found = ml.estimate(Runner(), model, problem)
+        params = found.params
+        hessian = np.asarray(_hessian(model, problem, params, bool(found.centred)))
         if not np.isfinite(hessian).all():
             break
         slices, factors = ml.search_space(model, problem.frame, profiled=False).slices, {}
@@ -184,7 +208,7 @@ def _sensitivities(model: Model, problem: Problem, params: Params) -> Params:
 
 
 def _standard_errors(
-    model: Model, problem: Problem, params: Params, at_bound: set[str], notes: list[str]
+    model: Model, problem: Problem, found: ml.Estimate, at_bound: set[str], notes: list[str]
 ) -> Draws:
     """Invert the observed information, holding any parameter that is on a bound."""
     space = ml.search_space(model, problem.frame, profiled=False)
@@ -193,13 +217,14 @@ def _standard_errors(
     )
     if not inside.size:
         return {}
-    hessian = np.asarray(_hessian(model, problem, params))[np.ix_(inside, inside)]
+    hessian = np.asarray(_hessian(model, problem, found.params, bool(found.centred)))
+    hessian = hessian[np.ix_(inside, inside)]
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
         notes.append(
             "The likelihood is flat or rough at the estimate, so there are no standard errors."
         )
         return {}
     root = np.linalg.cholesky(np.linalg.inv(hessian))
-    slopes = jax.device_get(_sensitivities(model, problem, params))
+    slopes = jax.device_get(_sensitivities(model, problem, found.params))
     errors = {k: np.linalg.norm(slope[..., inside] @ root, axis=-1) for k, slope in slopes.items()}
     return {name: np.asarray(error) for name, error in errors.items() if np.all(error > 0)}

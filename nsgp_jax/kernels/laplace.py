@@ -15,12 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert, invert_lower
 
 
-class Conditional(Protocol):
-    """A pytree that gives log p(y | eta) and its derivatives."""
+class Climbable(Protocol):
+    """A pytree that gives a log density of eta and its derivatives."""
 
     def log_density(self, eta: Float[Array, " n"]) -> Float[Array, ""]: ...
-
-    def log_densities(self, etas: Float[Array, "k n"]) -> Float[Array, " k"]: ...
 
     def gradient(self, eta: Float[Array, " n"]) -> Float[Array, " n"]: ...
 
@@ -30,6 +28,19 @@ class Conditional(Protocol):
 
     def safe_curvature(self, eta: Float[Array, " n"]) -> Float[Array, "n n"]:
         """Return a positive semidefinite stand-in for the curvature."""
+        ...
+
+
+class Conditional(Climbable, Protocol):
+    """log p(y | eta)."""
+
+    def log_densities(self, etas: Float[Array, "k n"]) -> Float[Array, " k"]: ...
+
+    def volume_curvature(
+        self, eta: Float[Array, " n"], root: Float[Array, "j n"]
+    ) -> Float[Array, "n n"]:
+        """Return the Hessian of log|I + A' K A| / 2 for the stand-in K, or enough of it for
+        Newton's method. root' root is the posterior covariance of eta under K."""
         ...
 
 
@@ -52,7 +63,7 @@ class LaplaceDensity(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def log_joint(likelihood: Conditional, loading: Array, v: Float[Array, " j"]) -> Float[Array, ""]:
+def log_joint(likelihood: Climbable, loading: Array, v: Float[Array, " j"]) -> Float[Array, ""]:
     """Return log p(y | v) - |v|^2 / 2."""
     return likelihood.log_density(loading @ v) - v @ v / 2
 
@@ -63,7 +74,7 @@ def whitened_precision(curvature: Array, loading: Float[Array, "n j"]) -> Float[
 
 
 def find_mode(
-    likelihood: Conditional,
+    likelihood: Climbable,
     loading: Float[Array, "n j"],
     start: Float[Array, " j"],
     *,

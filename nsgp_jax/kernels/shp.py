@@ -43,6 +43,16 @@ class ScaledGaussian(NamedTuple):
         u = jnp.exp(-eta / 2)
         return add_diagonal(self.quadratic * jnp.outer(u, u), self.counts) / 4
 
+    def volume_curvature(
+        self, eta: Float[Array, " n"], root: Float[Array, "j n"]
+    ) -> Float[Array, "n n"]:
+        u = jnp.exp(-eta / 2)
+        moving = self.quadratic * jnp.outer(u, u) / 4
+        white = root @ moving
+        leverage = root.T @ white
+        pairs = root.T @ root * (moving - white.T @ white) - leverage * leverage.T
+        return add_diagonal(pairs, jnp.diagonal(leverage)) / 4
+
 
 class Moments(NamedTuple):
     """The unconditional variance and kurtosis."""

@@ -51,6 +51,12 @@ class Factorising(eqx.Module):
         signal, precision, times = self._pieces(eta)
         return times / 2 * _trace_pairs(signal, precision, precision)
 
+    def volume_curvature(
+        self, eta: Float[Array, " n"], root: Float[Array, "j n"]
+    ) -> Float[Array, "n n"]:
+        """The Fisher information is bounded and changes slowly, so this term is left out."""
+        return jnp.zeros_like(self.signal)
+
     def _pieces(self, eta: Array) -> tuple[Array, Array, Array]:
         signal = self._signal(eta)
         precision = invert(add_diagonal(signal, self.noise))[0]

@@ -106,7 +106,7 @@ def _importance(fit: Fit) -> Finding:
     )
     if found["field_sampler"] == "hamiltonian":
         text += " So the variance field was drawn by a Markov chain instead."
-    if found["likelihood"] == "laplace":
+    if found["likelihood"] != "monte_carlo":
         text += " The estimates rest on Laplace's approximation."
     grade = "good" if found["pareto_k"] < _MAX_PARETO_K else "caution"
     return Finding("Variance field", grade, text)
