@@ -29,6 +29,7 @@ MOST_FULL_RANK = 500
 _LOW_RANK = 60
 _SPLINE_RANK = 50
 _LEAST_WEIGHT = 0.03
+_SITE_WORTH = 5  # in observations; a site errs alike at all its times, so more of them add little
 _RUNAWAY_TAU2 = 16.0  # standard deviations that range over a factor of 2,500
 _HELD_TAU2 = 4.0  # the strongest field in the simulations of Huang (2008, section 4.1)
 
@@ -52,15 +53,18 @@ class Auto:
     period: float = 365.25
 
 
-def stacking_weights(log_densities: Float[np.ndarray, "k N"]) -> Float[np.ndarray, " k"]:
+def stacking_weights(
+    log_densities: Float[np.ndarray, "k N"], worth: float = 1.0
+) -> Float[np.ndarray, " k"]:
     """Return the mixture weights of highest log score (Yao et al. 2018), found by EM.
 
     One imaginary observation for each candidate keeps the weights off the edges in small samples.
+    Beside it, each real one counts for `worth`.
     """
     likelihoods = np.exp(log_densities - log_densities.max(axis=0))
     weights = np.full(len(likelihoods), 1 / len(likelihoods))
     for _ in range(2000):
-        counts = weights * (likelihoods @ (1 / (weights @ likelihoods))) + 1
+        counts = worth * weights * (likelihoods @ (1 / (weights @ likelihoods))) + 1
         weights = counts / counts.sum()
     return weights
 
@@ -163,10 +167,10 @@ class _Contest:
         if not usable:
             return self.fits[0]
         logger.info("weighing %d candidates by leaving out each site", len(usable))
-        logs = np.array([left_out_log_densities(fit).ravel() for fit in usable])
+        logs = np.array([left_out_log_densities(fit, self.seed).ravel() for fit in usable])
         logs = logs[:, np.isfinite(logs).any(axis=0)]
         logs = np.where(np.isfinite(logs), logs, -1e6)
-        weights = stacking_weights(logs)
+        weights = stacking_weights(logs, min(1, _SITE_WORTH * len(self.data.sites) / logs.shape[1]))
         weights = np.where(weights < min(_LEAST_WEIGHT, weights.max()), 0, weights)
         weights /= weights.sum()
 

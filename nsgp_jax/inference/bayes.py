@@ -4,7 +4,6 @@ import logging
 import math
 import os
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -18,15 +17,16 @@ from nsgp_jax.inference.checkpoint import Checkpoint
 from nsgp_jax.inference.evidence import bridge_sampling
 from nsgp_jax.inference.hamiltonian import Hamiltonian
 from nsgp_jax.inference.metropolis import Metropolis
-from nsgp_jax.inference.result import Outcome
+from nsgp_jax.inference.result import Draws, Outcome
+from nsgp_jax.inference.runners import in_threads
 from nsgp_jax.inference.sampling import SEGMENT, Sampler, Trace, segment_keys
 from nsgp_jax.inference.status import Status
 from nsgp_jax.model.data import Data
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import Problem
-from nsgp_jax.runtime import available_cores
 
+_CHAINS = 4
 _PATIENCE = 1e12
 """The most work to do unasked, in the units of `Chains.price`: about four minutes on two cores.
 It is counted, not timed, so that a seed always gives the same fit."""
@@ -116,7 +116,7 @@ class Chains:
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
         """Return the log density, the parameters and the monitored values at (chains, k, d)."""
         pieces = list(x.reshape(-1, SEGMENT, x.shape[-1]))
-        results = _in_threads(lambda piece: _evaluate(*self.fixed, self.run.shared, piece), pieces)
+        results = in_threads(lambda piece: _evaluate(*self.fixed, self.run.shared, piece), pieces)
         return jax.tree.map(
             lambda *parts: np.concatenate(parts).reshape(*x.shape[:2], *parts[0].shape[1:]),
             *results,
@@ -128,7 +128,7 @@ class Chains:
         states = [
             (jax.tree.map(lambda a, c=c: a[c], run.chains), keys[c]) for c in range(self.count)
         ]
-        results = _in_threads(lambda own: _advance(*self.fixed, run.shared, *own, adapt), states)
+        results = in_threads(lambda own: _advance(*self.fixed, run.shared, *own, adapt), states)
         trace: Trace
         own, trace = jax.tree.map(lambda *parts: np.stack(parts), *results)
         run = run._replace(
@@ -142,15 +142,25 @@ class Chains:
         return run._replace(chains=own, x=x, divergent=divergent)
 
 
-def _in_threads(work: Any, items: list) -> list:
-    """Run compiled work on every core. The precision setting belongs to each thread."""
+def short_chain(model: Model, problem: Problem, key: PRNGKeyArray) -> Draws:
+    """Return a few draws, enough to average a prediction over, from one chain that keeps the
+    Laplace metric. Its shapes are those of a default run, so nothing more is compiled."""
+    fixed = Hamiltonian(), model, problem
+    shared, own = jax.device_get(_start(*fixed, key, _CHAINS))
+    own, pieces = jax.tree.map(lambda a: a[0], own), []
+    for index in range(3):
+        own, trace = _advance(
+            *fixed, shared, own, segment_keys(key, index, 1)[0], np.array(not index)
+        )
+        if index:
+            pieces.append(_evaluate(*fixed, shared, trace.x)[1])
+    return _flattened(model, problem, jax.tree.map(lambda *parts: np.stack(parts), *pieces))
 
-    def one(item: Any) -> Any:
-        with jax.enable_x64(True):
-            return jax.device_get(work(item))
 
-    with ThreadPoolExecutor(min(len(items), available_cores())) as pool:
-        return list(pool.map(one, items))
+def _flattened(model: Model, problem: Problem, params: Draws) -> Draws:
+    """Lay the chains one after another, and keep one draw of what is fixed."""
+    free = {*model.free(problem.frame), "latent"}
+    return {k: a.reshape(-1, *a.shape[2:])[: None if k in free else 1] for k, a in params.items()}
 
 
 def _cheapest_coordinates(
@@ -168,7 +178,7 @@ def _cheapest_coordinates(
         return trace.evaluations.sum()
 
     samplers = [Hamiltonian(transported=choice) for choice in (True, False)]
-    return samplers[int(np.argmin(_in_threads(cost, samplers)))]
+    return samplers[int(np.argmin(in_threads(cost, samplers)))]
 
 
 def _sample(
@@ -216,9 +226,7 @@ def _sample(
         diagnostics["log_evidence"], diagnostics["log_evidence_se"] = bridge_sampling(
             x, heights, lambda new: running.evaluate(new[None])[0][0], root @ root.T, rng
         )
-    free = {*model.free(problem.frame), "latent"}
-    flat = {k: a.reshape(-1, *a.shape[2:])[: None if k in free else 1] for k, a in params.items()}
-    return Outcome(flat, Status(int(verdict.status)), diagnostics)
+    return Outcome(_flattened(model, problem, params), Status(int(verdict.status)), diagnostics)
 
 
 def fit_bayes(
@@ -227,7 +235,7 @@ def fit_bayes(
     problem: Problem,
     key: PRNGKeyArray,
     *,
-    chains: int = 4,
+    chains: int = _CHAINS,
     warmup: int = 200,
     draws: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -249,7 +257,7 @@ def fit_metropolis(
     problem: Problem,
     key: PRNGKeyArray,
     *,
-    chains: int = 4,
+    chains: int = _CHAINS,
     warmup: int = 250,
     draws: int | None = None,
     thin: int = 40,

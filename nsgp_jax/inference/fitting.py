@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,9 @@ from nsgp_jax.compiling import compiled_quickly, make_room
 from nsgp_jax.errors import InputError, check_choice, listing
 from nsgp_jax.inference import knots
 from nsgp_jax.inference.folding import fold_share, hull_points
-from nsgp_jax.inference.result import Fit, Outcome
+from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit
+from nsgp_jax.inference.refits import draws_without_each_site
+from nsgp_jax.inference.result import Draws, Fit, Outcome
 from nsgp_jax.inference.runners import Runner
 from nsgp_jax.inference.status import ADVICE, Status
 from nsgp_jax.model import gaps
@@ -25,7 +28,7 @@ from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.means import Mean
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.parameters import Params
-from nsgp_jax.model.problem import Problem, design_tables, model_values
+from nsgp_jax.model.problem import Problem, design_tables, model_values, prepare
 from nsgp_jax.model.warps import Affine, NormalCdf, ThinPlate, Warp
 from nsgp_jax.model.wild import wild_notes
 
@@ -62,7 +65,8 @@ def fit_model(
     make_room()
     with jax.enable_x64(True):
         model, data, problem = checked_problem(model, data)
-        fit = _fit(model, data, problem, standard_axes(model, data.sites), method, seed, options)
+        run = partial(_run, method=method, seed=seed, options=options)
+        fit = _fit(model, data, problem, standard_axes(model, data.sites), run)
         fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit.data)))
         return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
 
@@ -82,16 +86,12 @@ def _fit(
     data: Data,
     problem: Problem,
     axes: StandardAxes | None,
-    method: str | None,
-    seed: int,
-    options: dict[str, Any],
+    run: Callable[[Model, Data, Problem], Fit],
 ) -> Fit:
     """Fit a checked problem, in these axes or else in the data's own."""
     if axes is None:
-        return _run(model, data, problem, method, seed, options)
-    return _moved_back(
-        _run(*axes.enter(model, data, problem), method, seed, options), model, data, axes
-    )
+        return run(model, data, problem)
+    return _moved_back(run(*axes.enter(model, data, problem)), model, data, axes)
 
 
 def _moved_back(fit: Fit, model: Model, data: Data, axes: StandardAxes) -> Fit:
@@ -144,6 +144,27 @@ def _run(
         notes=notes,
     )
     return fit if outcome.status == Status.NOT_FINITE else _with_folds(fit)
+
+
+def fits_without_each_site(fit: Fit, seed: int) -> list[Fit]:
+    """Return, for each site, the fit with draws that owe nothing to that site's values. A refit
+    that ends with no finite estimate is replaced by the fit itself."""
+    with jax.enable_x64(True):
+        model, problem = fit.model, prepare(fit.model, fit.data)
+        if (axes := standard_axes(model, fit.data.sites)) is not None:
+            model, _, problem = axes.enter(model, fit.data, problem)
+        frame = jax.device_get(problem.frame)
+        tables = draws_without_each_site(model, problem, fit.method, random_key(seed))
+        if axes is not None:
+            frame, tables = axes.leave(fit.model, fit.data, frame, *tables)
+
+    def holding(draws: Draws) -> Fit:
+        if not all(np.isfinite(values).all() for values in draws.values()):
+            return fit
+        count = max(len(values) for values in draws.values())
+        return dataclasses.replace(fit, draws=draws, weights=np.full(count, 1 / count), frame=frame)
+
+    return [holding(draws) for draws in tables]
 
 
 def _with_folds(fit: Fit) -> Fit:
@@ -199,5 +220,6 @@ def _with_levels(fit: Fit) -> Fit:
         # Where the axes need not share a unit, only the warp says what a distance is.
         unitless = standard_axes(fit.model, fit.data.sites) is not None
         axes = fitted_axes(fit.model.warp, fit.frame, fit.draws) if unitless else None
-        level_fit = _fit(*checked, axes, "ml", 0, {"standard_errors": False})
+        maximum = partial(_run, method="ml", seed=0, options={"standard_errors": False})
+        level_fit = _fit(*checked, axes, averaged_fit if len(levels) <= MOST_AVERAGED else maximum)
     return dataclasses.replace(fit, levels=levels, level_fit=level_fit)

@@ -43,6 +43,11 @@ class Effort(NamedTuple):
     max_leapfrog: int = 128
 
 
+def effort_for(model: Model) -> Effort:
+    """Spend less where each leapfrog step needs a factorisation."""
+    return Effort() if is_scaled(model) else Effort(4, 25, 50, 16)
+
+
 class FieldDraws(NamedTuple):
     """Equally weighted draws of the whitened field, how they were made, and what the importance
     weights say."""

@@ -48,7 +48,7 @@ def fit_ml(
             raise InputError("a penalty must be a positive number, and needs a spline warp")
         model = model.holding(warp_scale=penalty**-0.5)
     first, second = jax.random.split(key)
-    runner, field, effort = Runner(), None, _effort(model)
+    runner, field, effort = Runner(), None, latent.effort_for(model)
     if recipe == "huang":
         _check_recipe(model, problem)
         found, field = huang.estimate(
@@ -108,11 +108,6 @@ def _field_diagnostics(
         "pareto_k": tail,
         "field_sampler": "hamiltonian" if field.sampled else "importance",
     }
-
-
-def _effort(model: Model) -> latent.Effort:
-    """Spend less where each leapfrog step needs a factorisation."""
-    return latent.Effort() if is_scaled(model) else latent.Effort(4, 25, 50, 16)
 
 
 def _check_recipe(model: Model, problem: Problem) -> None:

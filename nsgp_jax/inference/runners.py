@@ -6,6 +6,7 @@ is a function of a static configuration (the model, say) and one data set's arra
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jax.sharding import PartitionSpec
 from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import check_choice
 from nsgp_jax.inference.optimise import Search, choose
+from nsgp_jax.runtime import available_cores
 
 Stage = Callable[..., Any]
 
@@ -60,6 +62,17 @@ class Lockstep(Runner):
         self.useful.append(useful)
         self.executed.append(executed)
         return search
+
+
+def in_threads(work: Callable[[Any], Any], items: list) -> list:
+    """Run compiled work on every core. The precision setting belongs to each thread."""
+
+    def one(item: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_get(work(item))
+
+    with ThreadPoolExecutor(min(len(items), available_cores())) as pool:
+        return list(pool.map(one, items))
 
 
 def resolve_batch(batch: str) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 _BLOCK = 128  # above this, recursion on halves skips the zeros of a triangular matrix
 
@@ -22,6 +22,15 @@ def cholesky(matrix: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
 def add_diagonal(matrix: Float[Array, "n n"], diagonal: Array | float) -> Float[Array, "n n"]:
     """Return matrix + diag(diagonal)."""
     return matrix + jnp.eye(len(matrix), dtype=matrix.dtype) * diagonal
+
+
+def cut_off(
+    matrix: Float[Array, "n n"], kept: Bool[Array, " n"], diagonal: float = 1.0
+) -> Float[Array, "n n"]:
+    """Put the rows and columns of a multiple of the identity in place of those not kept."""
+    return jnp.where(
+        kept[:, None] & kept, matrix, diagonal * jnp.eye(len(matrix), dtype=matrix.dtype)
+    )
 
 
 def factor_log_det(factor: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nsgp_jax.kernels.laplace import Conditional
-from nsgp_jax.kernels.linalg import add_diagonal, invert
+from nsgp_jax.kernels.linalg import add_diagonal, cut_off, invert
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.observations import Observations
 from nsgp_jax.model.parameters import Params
@@ -79,7 +79,8 @@ def factorising(model: Model, problem: Problem, params: Params) -> Factorising:
     frame, observations = problem
     covariance = model.at_sites(params, frame, jnp.zeros(len(frame.coords))).covariance
     noise = model.nugget.at_sites(params) * (model.nugget.kind == "additive")
-    signal = add_diagonal(covariance, -noise)
+    kept = observations.counts > 0
+    signal, noise = cut_off(add_diagonal(covariance, -noise), kept, 0), jnp.where(kept, noise, 1)
     return Factorising(
         signal, noise, observations, problem.mix(params), params.get("autocorrelation")
     )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from nsgp_jax.kernels.linalg import cholesky, invert, invert_lower
+from nsgp_jax.kernels.linalg import cholesky, cut_off, invert, invert_lower
 
 
 def missing_index(missing: Bool[np.ndarray, "T n"]) -> Int[np.ndarray, "T m"]:
@@ -106,14 +106,21 @@ def autoregression(
 
 
 def fill_serial(
-    precision: Array, in_time: TimePrecision, tables: Array, index: Array, cells: Int[Array, "2 M"]
+    precision: Array,
+    in_time: TimePrecision,
+    tables: Array,
+    index: Array,
+    cells: Int[Array, "2 M"],
+    kept: Bool[Array, " n"] | None = None,
 ) -> Filled:
-    """Fill the gaps of correlated times, all at once. `cells` lists them in row-major order."""
+    """Fill the gaps of correlated times, all at once. `cells` lists them in row-major order. Those
+    of a site that is not `kept` add nothing to the log determinant."""
     solved = in_time.apply(tables) @ precision
     if index.size == 0:
         return Filled(tables, solved, jnp.zeros((*index.shape, 0)), jnp.zeros(()))
     times, sites = cells
-    joint, log_det = invert(in_time.block(times) * precision[sites[:, None], sites])
+    among = in_time.block(times) * precision[sites[:, None], sites]
+    joint, log_det = invert(among if kept is None else cut_off(among, kept[sites]))
     filled = tables.at[:, times, sites].add(-solved[:, times, sites] @ joint)
     real = index < len(precision)
     place = jnp.where(real, jnp.cumsum(real).reshape(real.shape) - 1, len(times))

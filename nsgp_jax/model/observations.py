@@ -1,10 +1,13 @@
 """The exact Gaussian likelihood of the data, given the covariance of one time."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from nsgp_jax.kernels.linalg import gram, invert
+from nsgp_jax.kernels.linalg import cut_off, gram, invert
 from nsgp_jax.kernels.shp import ScaledGaussian
 from nsgp_jax.model import gaps
 
@@ -17,6 +20,7 @@ class Observations(eqx.Module):
             the cost of the likelihood does not grow with T.
         gappy: The other times, with zeros in the gaps. Under autocorrelation, every time.
         counts: The number of observations at each site, less one if its level is integrated out.
+            A site whose count is zero says nothing of the others, and is cut off from them.
         serial: Under autocorrelation, the steps between times and the list of missing cells.
     """
 
@@ -33,11 +37,19 @@ class Observations(eqx.Module):
         """Whether the times are independent and have no gaps."""
         return self.gappy.shape[1] == 0
 
+    def without(self, site: int) -> "Observations":
+        """Return these observations less those of one site, in arrays of the same shapes."""
+        kept = np.arange(len(self.counts)) != site
+        return dataclasses.replace(
+            self, complete=self.complete * kept, gappy=self.gappy * kept, counts=self.counts * kept
+        )
+
     def forms(
         self, covariance: Float[Array, "n n"], mix: Float[Array, "k 1+p"], rho: Array | None
     ) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
         """Return the quadratic forms between mixes of the tables, and the log determinant."""
-        n, dof = len(covariance), self.times - self.site_means
+        n, dof, kept = len(covariance), self.times - self.site_means, self.counts > 0
+        covariance = cut_off(covariance, kept)
         complete, gappy = jnp.tensordot(mix, self.complete, 1), jnp.tensordot(mix, self.gappy, 1)
         if self.is_complete:
             forms, log_det = gram(covariance, complete)
@@ -46,8 +58,9 @@ class Observations(eqx.Module):
         precision, log_det = invert(covariance)
         if self.serial is not None:
             in_time, share = gaps.autoregression(jnp.asarray(rho), self.serial[0], self.site_means)
-            filled = gaps.fill_serial(precision, in_time, gappy, self.missing, self.serial[1])
-            return _pair(filled.solved, filled.tables), dof * log_det + n * share + filled.log_det
+            filled = gaps.fill_serial(precision, in_time, gappy, self.missing, self.serial[1], kept)
+            total = dof * log_det + jnp.sum(kept) * share + filled.log_det
+            return _pair(filled.solved, filled.tables), total
 
         filled = gaps.fill_independent(precision, gappy, self.missing)
         forms = _pair(complete @ precision, complete) + _pair(filled.solved, filled.tables)
@@ -72,7 +85,7 @@ class Observations(eqx.Module):
     def scaled(self, covariance: Float[Array, "n n"], mix: Float[Array, " 1+p"]) -> ScaledGaussian:
         """Return the likelihood of independent times as a function of each site's scale."""
         complete, gappy = jnp.tensordot(mix, self.complete, 1), jnp.tensordot(mix, self.gappy, 1)
-        precision, log_det = invert(covariance)
+        precision, log_det = invert(cut_off(covariance, self.counts > 0))
         quadratic = precision * (complete.T @ complete + gappy.T @ gappy)
         if self.is_complete:
             log_det = (self.times - self.site_means) * log_det

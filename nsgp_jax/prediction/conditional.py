@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nsgp_jax import kernels
@@ -75,6 +76,26 @@ class Law(NamedTuple):
         of_scale = jnp.expm1(self.local.log_variance_spread / 4)[..., None, :] * first**2
         variance = second * self.z_variance + of_scale * self.z_mean**2 + self.trend_variance
         return self.trend + first * self.z_mean, variance
+
+
+class Levels(NamedTuple):
+    """The mean and variance of the level at some points, and the share of the anomalies' variance
+    that estimating it adds.
+
+    A fitted site keeps its own level, whose error adds to that of its anomalies. At a new site the
+    level's variance already holds the mean of the anomalies, so the share is negative.
+    """
+
+    mean: Float[np.ndarray, " m"]
+    variance: Float[np.ndarray, " m"]
+    share: Float[np.ndarray, "#m"]
+
+    def added_to(self, law: Law, anomalies: np.ndarray) -> tuple[Law, np.ndarray]:
+        """Return the law with the levels, given its own variance, and the variance they add."""
+        extra = np.maximum(self.variance + self.share * anomalies, 0)
+        return law._replace(
+            trend=law.trend + self.mean, trend_variance=law.trend_variance + extra
+        ), extra
 
 
 def complete_series(values: Float[Array, "T n"]) -> Series:

@@ -24,6 +24,7 @@ from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.transforms import LOGARITHMS, piles_at_zero
 from nsgp_jax.prediction.conditional import (
     Law,
+    Levels,
     Series,
     Targets,
     conditional_law,
@@ -93,13 +94,13 @@ class _Member:
         self.uncertain = not linear and bool(fit.model.field or fit.model.nugget.site_effects)
         self.each = math.ceil(budget / self.draws) if self.uncertain else 1
         if fit.levels is not None:
-            # A fitted site keeps its own level, whose error adds to that of its anomalies. At a
-            # new site the level's variance already holds the mean of the anomalies.
             site, counts = self.targets.site, np.sum(~np.isnan(self.series.values), axis=0)
             mean, variance = level_law(fit, sites)
-            self.level = np.where(site >= 0, fit.levels[site], mean)
-            self.level_variance = np.where(site >= 0, 0, variance)
-            self.level_share = np.where(site >= 0, 1 / counts[site], -1 / len(self.series.values))
+            self.levels = Levels(
+                np.where(site >= 0, fit.levels[site], mean),
+                np.where(site >= 0, 0, variance),
+                np.where(site >= 0, 1 / counts[site], -1 / len(self.series.values)),
+            )
 
     def laws(self, index: np.ndarray) -> tuple[Law, np.ndarray, np.ndarray, np.ndarray]:
         """Return each draw's law, mean, variance without noise, and noise variance."""
@@ -110,12 +111,9 @@ class _Member:
             )
         law, (mean, variance, noise) = jax.device_get(found)
         if fit.levels is not None:
-            share = self.level_share[index]
-            extra = np.maximum(self.level_variance[index] + share * (variance + noise), 0)
-            law = law._replace(
-                trend=law.trend + self.level[index], trend_variance=law.trend_variance + extra
-            )
-            mean, variance = mean + self.level[index], variance + extra
+            levels = Levels(*(column[index] for column in self.levels))
+            law, extra = levels.added_to(law, variance + noise)
+            mean, variance = mean + levels.mean, variance + extra
         if not (np.isfinite(mean).all() and np.isfinite(variance).all()):
             raise FitError(
                 "the covariance could not be factorised for prediction, or the variance overflows "

@@ -1,0 +1,53 @@
+"""The search where the variance field lies along a thin ridge: smooth, dense and without noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nsgp_jax as ns
+from nsgp_jax.kernels.shp import ScaledGaussian
+from nsgp_jax.kernels.volume import WithVolume
+
+AT = np.linspace(0, 2, 60)
+MODEL = ns.shp(correlation="gaussian", nugget="none")
+TRUTH = {"sigma2": 0.2, "tau2": 4.0, "phi_alpha": 40.0, "phi_z": 80.0, "beta": 0.0}
+
+
+def ridge(seed):
+    rng, squares = np.random.default_rng(seed), (AT[:, None] - AT) ** 2
+    alpha, z = (
+        np.linalg.cholesky(np.exp(-phi * squares) + 1e-8 * np.eye(60)) @ rng.standard_normal(60)
+        for phi in (40, 80)
+    )
+    return ns.Data(AT, np.sqrt(0.2) * np.exp(alpha) * z)
+
+
+def test_the_volume_term_has_the_derivatives_of_its_value(x64):
+    rng = np.random.default_rng(0)
+    root, loading, eta = rng.normal(size=(6, 6)), rng.normal(size=(6, 4)), rng.normal(size=6)
+    density = WithVolume(ScaledGaussian(root @ root.T, jnp.ones(6), jnp.zeros(())), loading)
+    np.testing.assert_allclose(density.gradient(eta), jax.grad(density.log_density)(eta))
+    np.testing.assert_allclose(density.curvature(eta), -jax.hessian(density.log_density)(eta))
+
+
+def test_a_search_that_meets_a_pole_ends_ok_with_a_likelihood_that_annealing_confirms():
+    fit = ns.fit(MODEL, ridge(0))
+    found = fit.diagnostics
+    assert (fit.status, found["likelihood"]) == ("ok", "centred_laplace")
+    assert "cannot be trusted" in " ".join(fit.notes)
+    assert fit.standard_errors.keys() == TRUTH.keys()
+    annealed = ns.annealed_likelihood(fit, particles=16, stages=150)
+    assert found["log_likelihood"] == pytest.approx(annealed.value, abs=1)
+    assert annealed.value > annealed.laplace + 3
+
+
+@pytest.mark.parametrize("seed", [4, 19, 24, 38])
+def test_the_estimate_is_at_least_as_likely_as_the_truth(seed):
+    """Laplace's own search finds no mode on the first two, and a poor one on the others."""
+    fits = [
+        ns.fit(model, ridge(seed), standard_errors=False)
+        for model in (MODEL, MODEL.holding(**TRUTH))
+    ]
+    assert fits[0].status == "ok"
+    assert fits[0].diagnostics["log_likelihood"] > fits[1].diagnostics["log_likelihood"]
