@@ -103,3 +103,21 @@ print(json.dumps(tasks.get(study.task).run(study.cells[0], range(5), "vmap")))
     shared, alone = pd.DataFrame(json.loads(printed)), pd.DataFrame(task.run(cell, range(5), "map"))
     print(f"{name}: relative difference {(shared[metric] / alone[metric] - 1).abs().max():.2g}")
     np.testing.assert_allclose(shared[metric], alone[metric], rtol=tolerance)
+
+
+def test_the_smoothing_task_takes_a_rule_only_with_cross_validation(tmp_path):
+    text = bundled_configs()["sim-lambda"].read_text()
+    (tmp_path / "a.toml").write_text(
+        text.replace("penalty = 10\n", 'penalty = 10\nrule = "minimum"\n')
+    )
+    task, cell = first_cell(tmp_path / "a.toml")
+    with pytest.raises(ns.InputError, match="needs penalty"):
+        task.check(cell)
+
+
+@pytest.mark.slow
+def test_the_whitened_search_finds_the_highest_mode_from_each_start():
+    task, cell = first_cell(bundled_configs()["sim-mode"])
+    heights = pd.DataFrame(task.run(cell, range(10), "map")).groupby("method").log_joint.median()
+    for start in (1, 2, 3):
+        assert heights[[f"direct_{start}", f"knots_{start}"]].max() < heights[f"whitened_{start}"]
