@@ -60,7 +60,7 @@ _OPTIONS: dict[str, Flag] = {
         "wls: move the variogram and the map together, or in turn.",
     ),
     "start": (str, "geographic|mds", "wls: the first map."),
-    "bootstrap": (int, "N", "wls: resamples behind the intervals."),
+    "bootstrap": (int, "N", "wls: resamples behind the intervals and predictions."),
     "recipe": (str, "laplace|huang", "ml: our recipe for SHP, or the dissertation's."),
     "chains": (int, "N", "bayes, metropolis: chains."),
     "warmup": (int, "N", "bayes, metropolis: warm-up draws of each chain."),

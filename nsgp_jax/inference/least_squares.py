@@ -63,7 +63,7 @@ def fit_wls(
         optimiser: "joint", or "alternating" between the variogram and the map.
         start: "geographic", or "mds" for multidimensional scaling of the dispersions.
         anchored: Fix the map's scale by its first two sites, as EnviroStat does.
-        bootstrap: The number of resamples behind the intervals.
+        bootstrap: The number of resamples behind the intervals and predictions.
     """
     check_choice("rule", rule, RULES)
     check_choice("optimiser", optimiser, ("joint", "alternating"))

@@ -168,7 +168,8 @@ def covariance_matrix(
     cells = read_numbers(table, list(columns), options, "covariate")
     matrix = cells[look_up(headings, names)]
     if not declared:
-        if not (by_name or roles.site is not None or np.allclose(matrix, matrix.T)):
+        symmetric = np.allclose(matrix, matrix.T, atol=1e-8 * np.nanmax(np.abs(matrix)))
+        if not (by_name or roles.site is not None or symmetric):
             return None
         raise InputError(
             f"{table.name} is a covariance matrix; give the number of times behind it with "

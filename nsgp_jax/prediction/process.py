@@ -16,6 +16,7 @@ from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import FitError, InputError, check_choice
 from nsgp_jax.inference.result import Fit
 from nsgp_jax.limits import check_limit
+from nsgp_jax.model import labels
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.data import Sites
 from nsgp_jax.model.frame import Frame
@@ -248,6 +249,7 @@ class Prediction:
     def _at(
         self, function: Callable[[list[tuple], np.ndarray], np.ndarray], values: ArrayLike
     ) -> np.ndarray:
+        values = labels.align(values, self.sites.known, self.times)
         try:
             table = np.broadcast_to(np.asarray(values, float), self._shape)
         except ValueError:

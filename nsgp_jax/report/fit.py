@@ -198,7 +198,8 @@ def _results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:
     yield [
         (
             partial(plots.penalty_curve, fit),
-            "A larger penalty gives a stiffer map. The best one that does not fold is chosen.",
+            "A larger penalty gives a stiffer map. By default the stiffest one in the band is "
+            "chosen, unless it folds.",
         ),
         (
             partial(plots.objective_surface, fit),

@@ -201,3 +201,9 @@ def test_a_table_of_places_brings_its_covariates():
     fit = samples.stand_in(model, data, DRAWS | {"beta": [[1.0, 2.0]]})
     table = pd.DataFrame({"height": height, "y": data.coords[:, 1], "x": data.coords[:, 0]})
     np.testing.assert_allclose(ns.predict(fit, table).mean, ns.predict(fit, data).mean)
+
+
+def test_held_out_values_are_matched_to_a_prediction_by_name():
+    fit = ns.fit(ns.gp(), samples.surface(), standard_errors=False)
+    found = ns.predict(fit, ns.Sites([[0.1, 0.2], [0.8, 0.7]], names=["a", "b"]))
+    np.testing.assert_array_equal(found.cdf(pd.Series({"b": 2.0, "a": 1.0})), found.cdf([1.0, 2.0]))

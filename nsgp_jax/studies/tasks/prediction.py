@@ -140,7 +140,7 @@ def _errors(
 def _fit(runner: Runner, method: Method, surface: Surface, sample: Sample) -> Fitted:
     model, key = _model(method, surface), sample.key
     # Every model here has the same mean and no spline, so they share one compiled summary.
-    problem = runner.call(_problem, (gp(), method.times), sample.coords, sample.values)
+    problem = runner.call(_problem, (shp(), method.times), sample.coords, sample.values)
     if knots.needs_knots(model):
         problem = runner.call(knots.choose_knots, model, problem, key)
     field = None
