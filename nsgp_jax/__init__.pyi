@@ -1,26 +1,26 @@
 from . import kernels
+from .core.data import Data, Sites
+from .core.parameters import Parameter
+from .core.projection import project
 from .errors import FitError, InputError
-from .evaluate.auto import Auto, fit
 from .evaluate.comparison import annealed_likelihood, compare
 from .evaluate.cross_validation import cross_validate
 from .evaluate.network import design
 from .evaluate.scores import score
 from .evaluate.screening import screen
-from .inference.result import Fit
+from .fitting.auto import Auto, fit
+from .inference.common.result import Fit
 from .inference.traceable import fit_batch, numpyro_model, posterior
 from .io.datasets import load_dataset
 from .io.fits import load, save, to_arviz
 from .io.read import read_data, read_sites
-from .model.correlations import Correlation, Matern, Weighted
-from .model.data import Data, Sites
 from .model.families import deformation, gp, shp
-from .model.means import Mean
 from .model.model import Model
-from .model.nuggets import Nugget
-from .model.parameters import Parameter
-from .model.projection import project
-from .model.variances import KnownVariance, VarianceField
-from .model.warps import NormalCdf, ThinPlate, Warp
+from .parts.correlations import Correlation, Matern, Weighted
+from .parts.means import Mean
+from .parts.noises import Nugget
+from .parts.variances import KnownVariance, VarianceField
+from .parts.warps import NormalCdf, ThinPlate, Warp
 from .prediction.process import Prediction, predict
 from .prediction.simulation import simulate
 from .prediction.structure import covariance, site_effects, variance_field, warp

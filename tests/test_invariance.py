@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import nsgp_jax as ns
-from nsgp_jax.inference import knots
+from nsgp_jax.inference.laplace import knots
 from nsgp_jax.model.checks import observed_sites
 from nsgp_jax.model.problem import prepare
 

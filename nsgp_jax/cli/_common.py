@@ -12,9 +12,9 @@ import typer
 from nsgp_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from nsgp_jax.inference.result import Fit
+    from nsgp_jax.core.data import Sites
+    from nsgp_jax.inference.common.result import Fit
     from nsgp_jax.io.grid import Grid
-    from nsgp_jax.model.data import Sites
 
 Observations = Annotated[Path, typer.Argument(metavar="OBS", help="A table of observations.")]
 SavedFit = Annotated[Path, typer.Argument(metavar="FIT", help="A file that nsgp fit wrote.")]

@@ -7,7 +7,7 @@ from nsgp_jax.cli._flags import Command, Flag, with_flags
 from nsgp_jax.errors import InputError, check_choice
 
 if TYPE_CHECKING:
-    from nsgp_jax.evaluate.auto import Auto
+    from nsgp_jax.fitting.auto import Auto
     from nsgp_jax.model.model import Model
 
 _SHARED: dict[str, Flag] = {
@@ -91,9 +91,9 @@ def with_modelling(command: Command) -> Command:
 
 def choose(flags: dict[str, Any]) -> Choice:
     """Build the model that the flags describe."""
-    from nsgp_jax.evaluate.auto import Auto
+    from nsgp_jax.fitting.auto import Auto
     from nsgp_jax.model import families
-    from nsgp_jax.model.means import Mean
+    from nsgp_jax.parts.means import Mean
 
     name = flags.get("model", "auto")
     check_choice("model", name, _OWNERS)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from nsgp_jax.errors import FitError, InputError
-from nsgp_jax.inference.fitting import random_key
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.driver import random_key
 from nsgp_jax.model.problem import prepare
 
 
@@ -66,7 +66,7 @@ def annealed_likelihood(
     It anneals from the Laplace density, so it stays right where importance weights collapse.
     Raise `stages` or `particles` until the standard error is small enough.
     """
-    from nsgp_jax.inference.annealing import anneal
+    from nsgp_jax.inference.laplace.annealing import anneal
 
     if not fit.model.has_latent or fit.method != "ml":
         raise InputError(

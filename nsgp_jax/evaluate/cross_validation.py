@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.cluster.vq import kmeans2
 
+from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.evaluate.auto import Auto, fit
 from nsgp_jax.evaluate.scores import Errors, Scores, errors
-from nsgp_jax.inference.fitting import random_key
+from nsgp_jax.fitting.auto import Auto, fit
+from nsgp_jax.inference.driver import random_key
 from nsgp_jax.model.checks import observed_sites
-from nsgp_jax.model.data import Data
 from nsgp_jax.model.model import Model
 
 logger = logging.getLogger(__name__)

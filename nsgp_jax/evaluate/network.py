@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.inference.fitting import random_key
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.driver import random_key
 from nsgp_jax.kernels import simple_kriging
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params
 from nsgp_jax.prediction.conditional import Targets, over_draws
 from nsgp_jax.prediction.process import COMPONENTS, affordable_draws, predict
 from nsgp_jax.prediction.structure import local_at

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import InputError
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.model.data import Data
-from nsgp_jax.model.transforms import TRANSFORMS, piles_at_zero
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.process import predict
 
 logger = logging.getLogger(__name__)

@@ -8,11 +8,11 @@ import numpy as np
 
 from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.transforms import transformed
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.kernels.screen import lag_one_correlation
 from nsgp_jax.model.checks import observed_sites
-from nsgp_jax.model.data import Data
-from nsgp_jax.model.transforms import transformed
 
 logger = logging.getLogger(__name__)
 

@@ -13,9 +13,9 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.model.data import Data
-from nsgp_jax.model.frame import Frame
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
 

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nsgp_jax.inference import latent, ml
-from nsgp_jax.inference.result import Draws
-from nsgp_jax.inference.runners import Runner, in_threads
+from nsgp_jax.inference.common.result import Draws
+from nsgp_jax.inference.common.runners import Runner, in_threads
+from nsgp_jax.inference.laplace import latent
+from nsgp_jax.inference.ml import ml
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
 
@@ -21,7 +22,7 @@ def draws_without_each_site(
     """Return, for each site, equally weighted draws that owe nothing to its values."""
     refit = _maximum
     if method != "ml":
-        from nsgp_jax.inference.bayes import short_chain as refit  # BlackJAX is slow to import
+        from nsgp_jax.inference.mcmc.bayes import short_chain as refit  # BlackJAX is slow to import
 
     seen = jax.device_get(problem.observations)
 

@@ -14,14 +14,16 @@ import numpyro
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError
-from nsgp_jax.inference import knots, ml, target
-from nsgp_jax.inference.runners import Lockstep, Runner, lanes_for, resolve_batch
-from nsgp_jax.inference.status import Status
+from nsgp_jax.inference.common.runners import Lockstep, Runner, lanes_for, resolve_batch
+from nsgp_jax.inference.common.status import Status
+from nsgp_jax.inference.laplace import knots
+from nsgp_jax.inference.mcmc import target
+from nsgp_jax.inference.ml import ml
 from nsgp_jax.model.checks import checked_problem
-from nsgp_jax.model.data import Data
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import Problem, build_problem, log_likelihood
 
 
@@ -57,7 +59,7 @@ def _ready(model: Model, data: Data) -> tuple[Model, Problem]:
 
 def posterior(model: Model, data: Data) -> Posterior:
     """Return the log posterior density, for a BlackJAX sampler or an optimiser of your choice."""
-    from nsgp_jax.inference.hamiltonian import Hamiltonian
+    from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
 
     model, problem = _ready(model, data)
     with jax.enable_x64(True):

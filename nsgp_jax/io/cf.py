@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from nsgp_jax.core.wild import wild
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.headings import HEADINGS, ROLE_OF, VAGUE_SITE_HEADINGS, key
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model.wild import wild
 
 log = logging.getLogger("nsgp_jax")
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from nsgp_jax.model.wild import wild
+from nsgp_jax.core.wild import wild
 
 
 def _signed(*sizes: float) -> list[float]:

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 
 from nsgp_jax.atomic import atomic_path
+from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.io.read import read_data
-from nsgp_jax.model.data import Data
 
 __all__ = ["load_dataset"]
 

@@ -13,11 +13,11 @@ import h5netcdf
 import numpy as np
 
 from nsgp_jax.atomic import atomic_path
+from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.io import specs
-from nsgp_jax.model.data import Data, Sites
-from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
 
 FORMAT = "nsgp_jax fit"

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.projection import unproject
 from nsgp_jax.errors import InputError
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model.data import Data, Sites
-from nsgp_jax.model.projection import unproject
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,9 @@
 
 import re
 
+from nsgp_jax.core import headings
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.table import Table, label
-from nsgp_jax.model import headings
 
 HEADINGS, ROLE_OF = headings.HEADINGS, headings.ROLE_OF
 # These may as well number the rows, or name something other than a site.

@@ -8,10 +8,10 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.projection import metres_per_unit, parse_crs
 from nsgp_jax.io.grid import Grid
 from nsgp_jax.io.times import time_labels
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.projection import metres_per_unit, parse_crs
 
 _LONG_NAMES = {
     "mean": "predictive mean",

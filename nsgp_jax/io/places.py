@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from nsgp_jax.core import projection
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.wild import describe_wild, wild
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.axes import note_doubtful_plane
 from nsgp_jax.io.columns import Roles
@@ -16,9 +19,6 @@ from nsgp_jax.io.headings import find, no_column
 from nsgp_jax.io.numbers import Kind, read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, first_of
-from nsgp_jax.model import projection
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.wild import describe_wild, wild
 
 log = logging.getLogger("nsgp_jax")
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io import columns, headings, layouts, quantities
 from nsgp_jax.io.layouts import Entries, Network
@@ -18,7 +19,6 @@ from nsgp_jax.io.sources import Source, load_table
 from nsgp_jax.io.table import Table, first_of
 from nsgp_jax.io.times import read_times, time_labels
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model.data import Data, Sites
 
 __all__ = ["read_data", "read_sites"]
 

@@ -9,10 +9,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from nsgp_jax.errors import InputError
-from nsgp_jax.model import correlations, variances, warps
-from nsgp_jax.model.means import Mean
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.nuggets import Nugget
+from nsgp_jax.parts import correlations, variances, warps
+from nsgp_jax.parts.means import Mean
+from nsgp_jax.parts.noises import Nugget
 
 # The keys are part of the saved format: they stay, whatever the classes are called.
 PARTS: dict[str, type] = {

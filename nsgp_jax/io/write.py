@@ -12,12 +12,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp_jax.atomic import atomic_path, check_destination
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.projection import unproject
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.grid import Grid, make_grid
 from nsgp_jax.io.table import FORMULA
 from nsgp_jax.io.times import time_labels
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.projection import unproject
 
 __all__ = [
     "Grid",

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nsgp_jax.compiling import compiled_quickly
-from nsgp_jax.model.correlations import Correlation
-from nsgp_jax.model.data import Data, Sites
-from nsgp_jax.model.frame import Frame, site_frame
+from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.frame import Frame, site_frame
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
-from nsgp_jax.model.variances import KnownVariance
-from nsgp_jax.model.warps import Affine, ThinPlate, Warp, total_stretch
+from nsgp_jax.parts.correlations import Correlation
+from nsgp_jax.parts.variances import KnownVariance
+from nsgp_jax.parts.warps import Affine, ThinPlate, Warp, total_stretch
 
 _LONGEST_MAP = 10.0
 _LONGEST_IN_OWN_AXES = 1e4  # beyond this, one symmetric matrix would lose the short axis

@@ -5,15 +5,15 @@ import logging
 import equinox as eqx
 import numpy as np
 
+from nsgp_jax.core.copies import without_copies
+from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model.copies import without_copies
-from nsgp_jax.model.data import Data, Sites
-from nsgp_jax.model.frame import Frame
-from nsgp_jax.model.means import Mean
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, model_values, numeric_times, prepare
-from nsgp_jax.model.warps import Affine, ThinPlate
+from nsgp_jax.parts.means import Mean
+from nsgp_jax.parts.warps import Affine, ThinPlate
 
 logger = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.kernels.laplace import Conditional
 from nsgp_jax.kernels.linalg import add_diagonal, cut_off, invert
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.observations import Observations
-from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import Problem
+from nsgp_jax.solvers.observations import Observations
 
 
 class Factorising(eqx.Module):

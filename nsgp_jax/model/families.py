@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from nsgp_jax.model.correlations import Correlation
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.nuggets import Nugget
-from nsgp_jax.model.variances import Variance, VarianceField
-from nsgp_jax.model.warps import ThinPlate, Warp
+from nsgp_jax.parts.correlations import Correlation
+from nsgp_jax.parts.noises import Nugget
+from nsgp_jax.parts.variances import Variance, VarianceField
+from nsgp_jax.parts.warps import ThinPlate, Warp
 
 
 def gp(*, anisotropic: bool = False, **parts: Any) -> Model:

@@ -10,17 +10,17 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Parameter, Params, with_suffix, without_suffix
+from nsgp_jax.core.transforms import TRANSFORMS
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.kernels.linalg import add_diagonal
-from nsgp_jax.model.correlations import CORRELATIONS, Correlation, as_correlation
-from nsgp_jax.model.frame import Frame
-from nsgp_jax.model.means import Mean
-from nsgp_jax.model.nuggets import Nugget
-from nsgp_jax.model.parameters import Parameter, Params, with_suffix, without_suffix
 from nsgp_jax.model.priors import preset
-from nsgp_jax.model.transforms import TRANSFORMS
-from nsgp_jax.model.variances import Variance, VarianceField, as_variance
-from nsgp_jax.model.warps import WARPS, Warp, as_warp
+from nsgp_jax.parts.correlations import CORRELATIONS, Correlation, as_correlation
+from nsgp_jax.parts.means import Mean
+from nsgp_jax.parts.noises import Nugget
+from nsgp_jax.parts.variances import Variance, VarianceField, as_variance
+from nsgp_jax.parts.warps import WARPS, Warp, as_warp
 
 
 class AtSites(NamedTuple):

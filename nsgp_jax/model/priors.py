@@ -3,8 +3,8 @@
 import numpyro.distributions as dist
 
 from nsgp_jax.errors import check_choice
-from nsgp_jax.model.variances import Variance, VarianceField
-from nsgp_jax.model.warps import ThinPlate, Warp
+from nsgp_jax.parts.variances import Variance, VarianceField
+from nsgp_jax.parts.warps import ThinPlate, Warp
 
 
 def preset(

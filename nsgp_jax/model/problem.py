@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nsgp_jax.compiling import compiled
-from nsgp_jax.model import gaps
-from nsgp_jax.model.data import Data, Sites
-from nsgp_jax.model.frame import Frame, site_frame
+from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.frame import Frame, site_frame
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.transforms import transformed
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.observations import Observations
-from nsgp_jax.model.parameters import Params
-from nsgp_jax.model.transforms import transformed
+from nsgp_jax.solvers import gaps
+from nsgp_jax.solvers.observations import Observations
 
 
 class Pattern(NamedTuple):

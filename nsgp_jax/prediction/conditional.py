@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nsgp_jax import kernels
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert_lower, whitened_norms
-from nsgp_jax.model import gaps
 from nsgp_jax.model.conditionals import is_scaled
-from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import AtSites, Model
-from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import design_tables
+from nsgp_jax.solvers import gaps
 
 _TILE = 128
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
+from nsgp_jax.core.transforms import TRANSFORMS, clipped_moments
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.transforms import TRANSFORMS, clipped_moments
 from nsgp_jax.prediction.conditional import Law
 
 Table = Float[np.ndarray, "T m"]

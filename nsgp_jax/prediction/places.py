@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from nsgp_jax.core import axis_names, projection
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.headings import role
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model import axis_names, projection
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.headings import role
 
 _DEGREES = ("lon", "lat")
 

@@ -13,16 +13,16 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core import labels
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.transforms import LOGARITHMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError, check_choice
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model import labels
 from nsgp_jax.model.conditionals import is_scaled
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params
-from nsgp_jax.model.transforms import LOGARITHMS, piles_at_zero
 from nsgp_jax.prediction.conditional import (
     Law,
     Levels,

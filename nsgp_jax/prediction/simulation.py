@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError
-from nsgp_jax.inference.fitting import random_key
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.driver import random_key
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params
-from nsgp_jax.model.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.prediction.conditional import Series, Targets, fill, trend_at
 from nsgp_jax.prediction.process import level_law
 from nsgp_jax.prediction.structure import draw_local

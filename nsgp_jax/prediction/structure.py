@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import ndtr
 
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.inference.fitting import random_key
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.driver import random_key
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert_lower
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import AtSites, Model
-from nsgp_jax.model.parameters import Params
 from nsgp_jax.prediction.conditional import Local, Targets, local_law, over_draws
 from nsgp_jax.prediction.mixture import Mixture, pool
 from nsgp_jax.prediction.process import affordable_draws

@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.model.transforms import LOGARITHMS, TRANSFORMS
+from nsgp_jax.core.transforms import LOGARITHMS, TRANSFORMS
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.mixture import Bounds, Mixture
 
 REACH = 10

@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
+from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.model import gaps
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.checks import check_covariates
-from nsgp_jax.model.data import Data, Sites
 from nsgp_jax.model.problem import covariate_table, find_pattern, model_values
 from nsgp_jax.prediction.conditional import Series, Targets
 from nsgp_jax.prediction.places import in_plane_of
+from nsgp_jax.solvers import gaps
 
 Places = Sites | Data | ArrayLike
 

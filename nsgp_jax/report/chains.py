@@ -5,8 +5,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.inference.convergence import reported
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.mcmc.convergence import reported
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, RED, axes
 from nsgp_jax.report.draws import member_with

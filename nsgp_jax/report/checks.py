@@ -4,12 +4,12 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
+from nsgp_jax.core.transforms import piles_at_zero
 from nsgp_jax.errors import InputError
-from nsgp_jax.evaluate.leave_one_out import checked_times, left_out_probabilities
 from nsgp_jax.evaluate.screening import Screen
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.model.transforms import piles_at_zero
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction import structure
+from nsgp_jax.prediction.leave_one_out import checked_times, left_out_probabilities
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, ORANGE, RED, axes
 from nsgp_jax.report.draws import check_fit, member_with

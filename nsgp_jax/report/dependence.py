@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 
 from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params, without_suffix
 from nsgp_jax.errors import InputError
-from nsgp_jax.inference.dispersions import Dispersions, sample_dispersions
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.model.correlations import Weighted
-from nsgp_jax.model.frame import Frame
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.wls.dispersions import Dispersions, sample_dispersions
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params, without_suffix
 from nsgp_jax.model.problem import model_values
+from nsgp_jax.parts.correlations import Weighted
 from nsgp_jax.prediction.structure import warp
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, GREEN, ORANGE, RED, axes, length_label

@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.patheffects import withStroke
 
-from nsgp_jax.model.data import Sites
+from nsgp_jax.core.data import Sites
 from nsgp_jax.report.page import PALETTE, plain_label
 
 BLUE, ORANGE, GREEN, RED = PALETTE[0], PALETTE[1], PALETTE[2], PALETTE[5]

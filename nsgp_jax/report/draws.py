@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.model.frame import Frame
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.warps import Affine, Warp
+from nsgp_jax.parts.warps import Affine, Warp
 from nsgp_jax.prediction.conditional import over_draws
 from nsgp_jax.prediction.process import affordable_draws
 

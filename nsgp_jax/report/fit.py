@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from nsgp_jax.atomic import check_destination
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.evaluate.screening import screen
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.inference.summary import METHOD_NAMES, diagnostic_figures, estimate_table
-from nsgp_jax.model.correlations import Weighted
-from nsgp_jax.model.variances import Variance
-from nsgp_jax.model.warps import Affine, ThinPlate, Warp
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.common.summary import METHOD_NAMES, diagnostic_figures, estimate_table
+from nsgp_jax.parts.correlations import Weighted
+from nsgp_jax.parts.variances import Variance
+from nsgp_jax.parts.warps import Affine, ThinPlate, Warp
 from nsgp_jax.prediction.structure import site_effects
 from nsgp_jax.report import chains, checks, maps, page, plots, verdict
 from nsgp_jax.report.drawing import MOST_NAMES

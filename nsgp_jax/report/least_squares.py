@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 
 from nsgp_jax import kernels
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError
-from nsgp_jax.inference.dispersions import Criterion, Dispersions
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.model.frame import Frame
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.wls.dispersions import Criterion, Dispersions
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params
-from nsgp_jax.model.warps import ThinPlate
+from nsgp_jax.parts.warps import ThinPlate
 from nsgp_jax.prediction.structure import warp
 from nsgp_jax.report import drawing
 from nsgp_jax.report.dependence import observed_dispersions

@@ -10,15 +10,15 @@ from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.transforms import LOGARITHMS
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.checks import spans_space
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.frame import Frame
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params
-from nsgp_jax.model.transforms import LOGARITHMS
-from nsgp_jax.model.variances import Variance
+from nsgp_jax.parts.variances import Variance
 from nsgp_jax.prediction.conditional import Targets
 from nsgp_jax.prediction.process import predict
 from nsgp_jax.prediction.simulation import simulate

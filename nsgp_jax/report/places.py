@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import ConvexHull
 
+from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.model.checks import spans_space
-from nsgp_jax.model.data import Data, Sites
 
 
 def check_plane(sites: Sites, figure: str) -> None:

@@ -13,12 +13,12 @@ from scipy.spatial import KDTree
 
 from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.data import Sites
 from nsgp_jax.errors import InputError
-from nsgp_jax.inference.dispersions import warp_jacobians
-from nsgp_jax.inference.result import Fit
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.wls.dispersions import warp_jacobians
 from nsgp_jax.model.checks import spans_space
-from nsgp_jax.model.data import Sites
-from nsgp_jax.model.warps import ThinPlate
+from nsgp_jax.parts.warps import ThinPlate
 from nsgp_jax.prediction.structure import warp
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, ORANGE, axes, label_plane, length_label

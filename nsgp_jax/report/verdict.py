@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from nsgp_jax.errors import listing
-from nsgp_jax.inference.convergence import MAX_DIVERGENT, MAX_RHAT, MIN_ESS
-from nsgp_jax.inference.result import Fit
-from nsgp_jax.inference.status import ADVICE
-from nsgp_jax.model.warps import ThinPlate
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.common.status import ADVICE
+from nsgp_jax.inference.mcmc.convergence import MAX_DIVERGENT, MAX_RHAT, MIN_ESS
+from nsgp_jax.parts.warps import ThinPlate
 from nsgp_jax.prediction.structure import SiteEffects
 
 _MAX_PARETO_K = 0.7

@@ -4,9 +4,9 @@ import scoringrules
 from scipy import stats
 
 import nsgp_jax as ns
-from nsgp_jax.evaluate.auto import stacking_weights
 from nsgp_jax.evaluate.cross_validation import assign_folds
-from nsgp_jax.evaluate.leave_one_out import left_out_log_densities
+from nsgp_jax.fitting.auto import stacking_weights
+from nsgp_jax.prediction.leave_one_out import left_out_log_densities
 
 import oracles
 import samples
@@ -98,7 +98,7 @@ def test_the_screen_treats_a_covariance_as_it_treats_the_values():
 
 
 def test_the_default_gives_up_slow_chains_and_holds_a_field_that_runs_away(monkeypatch):
-    monkeypatch.setattr("nsgp_jax.inference.bayes._PATIENCE", 0)
+    monkeypatch.setattr("nsgp_jax.inference.mcmc.bayes._PATIENCE", 0)
     x = np.linspace(0, 1, 40)
     counts = np.where(x < 0.5, 0, np.random.default_rng(0).poisson(10, 40) ** 2)
     fit = ns.fit(ns.Auto(correlation="exponential"), ns.Data(x, counts))

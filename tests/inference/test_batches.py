@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nsgp_jax as ns
-from nsgp_jax.inference.runners import Lockstep
+from nsgp_jax.inference.common.runners import Lockstep
 
 import oracles
 
@@ -48,7 +48,7 @@ print(*found.log_likelihood.tolist())
 
 @pytest.mark.parametrize(("lanes", "executed"), [(2, 80), (4, 4 * 22 + 18)])
 def test_finished_lanes_are_refilled_and_the_last_search_runs_alone(lanes, executed):
-    from nsgp_jax.inference import optimise
+    from nsgp_jax.inference.common import optimise
 
     def step(_, search, length):
         done = search.evaluations + 1

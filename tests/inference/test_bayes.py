@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 import nsgp_jax as ns
-from nsgp_jax.inference import bayes, checkpoint
+from nsgp_jax.inference.mcmc import bayes, checkpoint
 
 import oracles
 import samples

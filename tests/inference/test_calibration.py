@@ -10,8 +10,8 @@ from scipy import stats
 import nsgp_jax as ns
 from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
-from nsgp_jax.inference import convergence, sampling, target
-from nsgp_jax.inference.hamiltonian import Hamiltonian
+from nsgp_jax.inference.mcmc import convergence, sampling, target
+from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
 from nsgp_jax.model.problem import build_problem
 
 import samples

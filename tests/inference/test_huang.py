@@ -7,9 +7,11 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import nsgp_jax as ns
-from nsgp_jax.inference import huang, knots, optimise
-from nsgp_jax.inference.runners import Runner
-from nsgp_jax.inference.status import Status
+from nsgp_jax.inference.common import optimise
+from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.common.status import Status
+from nsgp_jax.inference.laplace import knots
+from nsgp_jax.inference.ml import huang
 from nsgp_jax.model.problem import prepare
 
 import oracles

@@ -6,7 +6,7 @@ from scipy.interpolate import RBFInterpolator
 import nsgp_jax as ns
 from experiments.datasets import ozone_anomalies
 from nsgp_jax import kernels
-from nsgp_jax.inference.dispersions import CrossValidation
+from nsgp_jax.inference.wls.dispersions import CrossValidation
 from nsgp_jax.report import plots
 
 import oracles

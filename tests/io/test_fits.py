@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nsgp_jax as ns
-from nsgp_jax.model.correlations import CORRELATIONS
-from nsgp_jax.model.frame import Frame
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.parts.correlations import CORRELATIONS
 
 import samples
 

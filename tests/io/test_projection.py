@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from nsgp_jax.core.projection import project, unproject
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.read import read_sites
-from nsgp_jax.model.projection import project, unproject
 
 GEOD = pyproj.Geod(ellps="WGS84")
 

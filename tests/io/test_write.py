@@ -11,10 +11,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.read import read_data, read_sites
 from nsgp_jax.io.write import check_prediction_path, make_grid, write_csv, write_predictions
-from nsgp_jax.model.data import Data
 
 TIMES = np.array(["1944-11", "1944-12"], dtype="datetime64[s]")
 PACIFIC = {"site": ["=a", "007", "NA"], "lon": [178.1, 183.3, 181.0], "lat": [-17.0, -18.5, -15.2]}

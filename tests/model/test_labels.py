@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import nsgp_jax as ns
-from nsgp_jax.model.labels import align
+from nsgp_jax.core.labels import align
 
 import samples
 

@@ -4,8 +4,8 @@ from scipy import stats
 
 import nsgp_jax as ns
 from nsgp_jax import kernels
+from nsgp_jax.core.transforms import TRANSFORMS
 from nsgp_jax.model.problem import prepare
-from nsgp_jax.model.transforms import TRANSFORMS
 
 import oracles
 import samples

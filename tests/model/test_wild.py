@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from nsgp_jax.model.data import Data
-from nsgp_jax.model.wild import wild, wild_notes
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.wild import wild, wild_notes
 
 TAME = np.random.default_rng(0).normal(20, 3, 30)
 

@@ -3,7 +3,7 @@ import pytest
 import scoringrules
 from scipy import integrate
 
-from nsgp_jax.model.transforms import TRANSFORMS
+from nsgp_jax.core.transforms import TRANSFORMS
 from nsgp_jax.prediction.mixture import Mixture
 
 WEIGHTS, MEANS, SDS = np.array([0.5, 0.3, 0.2]), np.array([0.2, 1, 1.5]), np.array([0.2, 0.7, 0.4])

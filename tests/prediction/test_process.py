@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import nsgp_jax as ns
-from nsgp_jax.inference import latent
+from nsgp_jax.inference.laplace import latent
 from nsgp_jax.prediction import process
 
 import oracles

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 import nsgp_jax as ns
+from nsgp_jax.core.transforms import TRANSFORMS, clipped_moments
 from nsgp_jax.evaluate.scores import errors
-from nsgp_jax.model.transforms import TRANSFORMS, clipped_moments
 from nsgp_jax.prediction.mixture import Mixture
 
 import oracles

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from nsgp_jax.errors import InputError
-from nsgp_jax.inference.runners import Lockstep, Runner, lanes_for
-from nsgp_jax.inference.status import Status
+from nsgp_jax.inference.common.runners import Lockstep, Runner, lanes_for
+from nsgp_jax.inference.common.status import Status
 from nsgp_jax.studies import schema
 from nsgp_jax.studies.config import Cell
 

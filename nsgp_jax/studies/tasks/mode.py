@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.inference import huang, optimise
-from nsgp_jax.inference.runners import Runner
-from nsgp_jax.inference.status import Status
+from nsgp_jax.inference.common import optimise
+from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.common.status import Status
+from nsgp_jax.inference.ml import huang
 from nsgp_jax.kernels import laplace
 from nsgp_jax.model.conditionals import conditional
 from nsgp_jax.model.families import shp

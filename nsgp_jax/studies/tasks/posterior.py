@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import check_choice
-from nsgp_jax.inference import convergence, sampling
-from nsgp_jax.inference.hamiltonian import Hamiltonian
-from nsgp_jax.inference.metropolis import Metropolis
-from nsgp_jax.inference.runners import Runner
+from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.mcmc import convergence, sampling
+from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
+from nsgp_jax.inference.mcmc.metropolis import Metropolis
 from nsgp_jax.model.families import deformation
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import build_problem
 from nsgp_jax.prediction.conditional import plain_targets
 from nsgp_jax.prediction.structure import local_at

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.inference import huang, knots, latent, ml
-from nsgp_jax.inference.runners import Runner
-from nsgp_jax.inference.status import Status
+from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.common.status import Status
+from nsgp_jax.inference.laplace import knots, latent
+from nsgp_jax.inference.ml import huang, ml
 from nsgp_jax.model.families import gp, shp
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.parameters import Params
 from nsgp_jax.model.problem import Problem, build_problem
-from nsgp_jax.model.warps import NormalCdf
+from nsgp_jax.parts.warps import NormalCdf
 from nsgp_jax.prediction import conditional
 from nsgp_jax.studies import schema
 from nsgp_jax.studies.config import Cell

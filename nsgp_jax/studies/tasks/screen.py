@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nsgp_jax import kernels
-from nsgp_jax.inference.runners import Runner
-from nsgp_jax.inference.status import Status
+from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.common.status import Status
 from nsgp_jax.studies import schema
 from nsgp_jax.studies.config import Cell
 from nsgp_jax.studies.tasks.base import Results

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.inference.dispersions import RULES, Criterion, Solution, sample_dispersions
-from nsgp_jax.inference.folding import hull_points
-from nsgp_jax.inference.runners import Runner
+from nsgp_jax.inference.common.folding import hull_points
+from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.wls.dispersions import RULES, Criterion, Solution, sample_dispersions
 from nsgp_jax.model.families import deformation
 from nsgp_jax.model.problem import build_problem
 from nsgp_jax.studies import schema

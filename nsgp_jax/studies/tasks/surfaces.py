@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from nsgp_jax.core.frame import site_frame
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.kernels.shp import symmetric_root
 from nsgp_jax.limits import check_limit
-from nsgp_jax.model.correlations import Correlation, Weighted, as_correlation
-from nsgp_jax.model.frame import site_frame
-from nsgp_jax.model.warps import NormalCdf
+from nsgp_jax.parts.correlations import Correlation, Weighted, as_correlation
+from nsgp_jax.parts.warps import NormalCdf
 from nsgp_jax.studies.config import Cell
 from nsgp_jax.studies.tasks.base import Settings, fit_key, stream
 

@@ -1,0 +1,66 @@
+"""Values that lie so far from the rest that they are probably mistakes."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from nsgp_jax.core.data import Data
+from nsgp_jax.errors import listing
+
+_MOST_WILD = 0.25
+_GAP_IN_RANGES = 3.0
+_LONGEST_STEP = 100.0
+
+
+def wild_notes(data: Data) -> list[str]:
+    """Return a note that names the wild values by site and time, or no note."""
+    far = wild(data.values)
+    if not far.any():
+        return []
+    names = data.sites.names
+    when = [""] if data.times is None else [f", time {time}" for time in data.times]
+    places = [f"at site {names[i]}{when[t]}" for t, i in np.argwhere(far)]
+    return [f"{describe_wild(data.values, far, places)}, and may dominate the fit; check the data"]
+
+
+def describe_wild(values: np.ndarray, far: np.ndarray, places: list[str]) -> str:
+    """Say which values are wild, given the place of each in words."""
+    rest = values[~far & ~np.isnan(values)]
+    found = listing((f"{v:.10g} ({at})" for v, at in zip(values[far], places, strict=True)), 3)
+    subject = f"the value {found} lies" if len(places) == 1 else f"the values {found} lie"
+    return f"{subject} far from the rest ({rest.min():g} to {rest.max():g})"
+
+
+def wild(values: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
+    """Flag the values, at most a quarter of all, that a wide gap parts from the rest.
+
+    The gap is over three times the range of the rest, and more if they take under ten distinct
+    values. If the rest have one sign, it must be wide in logarithms too, which spares the long
+    tail of skewed data. NaN is passed over.
+    """
+    known = np.sort(values[~np.isnan(values)])
+    if known.size < 4:
+        return np.zeros(values.shape, dtype=bool)
+    outward = known[np.argsort(abs(known - np.median(known)), kind="stable")]
+    low, high = np.minimum.accumulate(outward)[:-1], np.maximum.accumulate(outward)[:-1]
+    gaps = np.maximum(outward[1:] - high, low - outward[1:])
+    wide = np.flatnonzero((gaps > _GAP_IN_RANGES * (high - low)) & (high > low))
+    for i in wide[wide + 1 >= (1 - _MOST_WILD) * known.size]:
+        rest = outward[: i + 1]
+        tame, others = len(np.unique(rest)), len(np.unique(outward[i + 1 :]))
+        caution = max(1, 10 / tame)
+        if (
+            others <= max(1, _MOST_WILD * (tame + others))
+            and gaps[i] > caution**2 * _GAP_IN_RANGES * (high[i] - low[i])
+            and not _in_long_tail(outward[i + 1], rest, caution)
+        ):
+            return (values < low[i]) | (values > high[i])
+    return np.zeros(values.shape, dtype=bool)
+
+
+def _in_long_tail(value: float, rest: Float[np.ndarray, " n"], caution: float) -> bool:
+    sizes = rest * np.sign(value)
+    if sizes.min() < 0 or abs(value) <= sizes.max() or value == 0:
+        return False
+    tail = np.log(sizes.max()) - np.log(np.quantile(sizes[sizes > 0], 0.2))
+    reach = min(1.5 * caution * tail, np.log(caution * _LONGEST_STEP))
+    return bool(np.log(abs(value) / sizes.max()) < reach)

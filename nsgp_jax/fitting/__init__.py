@@ -1,0 +1,1 @@
+"""`ns.fit`, and the default model."""

@@ -1,0 +1,35 @@
+"""Whether a fitted map folds inside the sites' convex hull."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.spatial import Delaunay
+
+from nsgp_jax import kernels
+from nsgp_jax.compiling import compiled
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.inference.wls.dispersions import warp_jacobians
+from nsgp_jax.model.model import Model
+
+
+def hull_points(coords: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
+    """Return the sites and a lattice inside each Delaunay cell, so dense where the sites are."""
+    if coords.shape[1] == 1:
+        ordered = np.sort(coords[:, 0])
+        return np.interp(np.arange(8 * len(coords) - 7) / 8, range(len(coords)), ordered)[:, None]
+    corners = coords[Delaunay(coords - coords.mean(axis=0), qhull_options="QJ").simplices]
+    steps = np.indices([5] * corners.shape[1]).reshape(corners.shape[1], -1).T
+    lattice = steps[steps.sum(axis=1) == 4] / 4
+    return np.unique((lattice @ corners).reshape(-1, coords.shape[1]), axis=0)
+
+
+@compiled
+def fold_share(model: Model, frame: Frame, shared: Params, varying: Params, hull: Array) -> Array:
+    """Return the share of the draws whose map folds."""
+
+    def one(own: Params) -> Array:
+        return kernels.folds(warp_jacobians(model, frame, shared | own, hull))
+
+    own = {name: varying[name] for name in model.warp.parameters(frame) if name in varying}
+    return jax.lax.map(one, own).mean() if own else one({}) * 1.0

@@ -1,0 +1,70 @@
+"""The Gaussian likelihood with the mean and the overall scale worked out in closed form."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.kernels.linalg import invert
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.problem import Problem
+
+
+class Profile(NamedTuple):
+    """The maximised log likelihood, where it is reached, and the covariance of beta there."""
+
+    log_likelihood: Float[Array, ""]
+    params: Params
+    beta_covariance: Float[Array, "p p"]
+
+
+def scale_names(model: Model) -> tuple[str, ...]:
+    """Return the parameters that grow together with the covariance, if none of them is fixed."""
+    names = ("sigma2", "nugget") if model.nugget.kind == "additive" else ("sigma2",)
+    return () if any(name in model.fixed for name in names) else names
+
+
+def profile(model: Model, problem: Problem, params: Params, eta: Array | None = None) -> Profile:
+    """Maximise over beta and the scale, holding the other parameters and the latent field."""
+    frame, observations = problem
+    covariance = model.at_sites(params, frame, eta).covariance
+    estimated = "beta" in params and "beta" not in model.fixed
+    tables = jnp.eye(len(observations.complete)) if estimated else problem.mix(params)[None]
+    forms, log_det = observations.forms(covariance, tables, params.get("autocorrelation"))
+
+    params, spread, mix = dict(params), jnp.zeros((0, 0)), jnp.ones(1)
+    if estimated:  # at a maximum in beta, beta's own derivative does not matter
+        frozen = jax.lax.stop_gradient(forms)
+        spread = invert(frozen[1:, 1:])[0] if len(frozen) > 2 else 1 / frozen[1:, 1:]
+        mix = jnp.append(1.0, -spread @ frozen[1:, 0])
+        params["beta"] = frame.constants["beta_start"] - mix[1:]
+
+    count, quadratic = jnp.sum(observations.counts), mix @ forms @ mix
+    scale = quadratic / count if scale_names(model) else 1.0
+    params |= {name: scale * params[name] for name in scale_names(model)}
+    value = -(count * jnp.log(2 * jnp.pi * scale) + log_det + quadratic / scale) / 2
+    return Profile(value, params, scale * spread)
+
+
+def starting_point(model: Model, problem: Problem) -> Params:
+    """Return every parameter, with phi_z the best of a coarse scan as a stationary model."""
+    frame = problem.frame
+    start, flat = model.complete({}, frame), jnp.zeros(len(frame.coords))
+    if "phi_z" not in model.free(frame):
+        return profile(model, problem, start, flat).params
+
+    def at(length: Array) -> Profile:
+        return profile(model, problem, start | {"phi_z": model.correlation.rate(length)}, flat)
+
+    lengths = jnp.geomspace(frame.spacing, 3 * frame.radius, 6)
+    scan = jax.lax.map(at, lengths)
+    best = jnp.argmax(jnp.nan_to_num(scan.log_likelihood, nan=-jnp.inf))
+    start = {name: values[best] for name, values in scan.params.items()}
+    if model.field and model.has_latent and model.field.rank is None:
+        # A stationary fit blames Z for the roughness of alpha too (Huang 2008, eq. 2.2).
+        rough = model.field.correlation.rate(1.5 * lengths[best])
+        start["phi_z"] = model.correlation.rate(1.2 * lengths[best])
+        start["phi_alpha"] = jnp.maximum(start["phi_alpha"], rough)
+    return start

@@ -1,0 +1,139 @@
+"""The result of fitting any model by any method."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.errors import FitError
+from nsgp_jax.inference.common.status import ADVICE, Status
+from nsgp_jax.model.model import Model
+
+Draws = dict[str, np.ndarray]
+_INTERNAL = ("latent", "bend", "site_nugget", "beta_covariance")
+
+
+class Outcome(NamedTuple):
+    """What a method hands back; see `Fit`."""
+
+    draws: Draws
+    status: Status
+    diagnostics: dict[str, Any]
+    standard_errors: Draws = {}  # noqa: RUF012
+    bootstrap: Draws = {}  # noqa: RUF012
+    notes: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted model: weighted draws of its parameters, and the data that they came from.
+
+    Attributes:
+        status: "ok", or the name of what went wrong.
+        draws: Each parameter in the user's units, with a leading axis of draws. That axis has
+            length 1 for a parameter that is the same in all of them, such as a point estimate.
+            Markov chains lie one after another.
+        weights: One for each draw; they sum to 1.
+        diagnostics: Figures that depend on the method, such as `log_likelihood`, `rhat`,
+            `pareto_k` and `fold_probability`.
+        standard_errors: Those of maximum likelihood estimates that are not on a bound.
+        bootstrap: Least-squares estimates from resampled times, laid out like `draws`.
+            Intervals, predictions and simulations use them in place of the estimate.
+        notes: What the user should know, in plain words.
+        levels: Under the mean "site", each site's level; `level_fit` carries them to new sites.
+        stack: If the default combined several fits, each with its weight. The other attributes
+            are then those of the heaviest, except `notes`, which speak for all.
+    """
+
+    model: Model
+    data: Data
+    method: str
+    status: str
+    draws: Draws
+    weights: Float[np.ndarray, " K"]
+    frame: Frame
+    diagnostics: dict[str, Any]
+    standard_errors: Draws = dataclasses.field(default_factory=dict)
+    bootstrap: Draws = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    levels: Float[np.ndarray, " n"] | None = None
+    level_fit: Fit | None = None
+    stack: tuple[tuple[float, Fit], ...] = ()
+
+    @property
+    def members(self) -> tuple[tuple[float, Fit], ...]:
+        """The fits that predictions mix, with their weights: this one alone unless stacked."""
+        return self.stack or ((1.0, self),)
+
+    @cached_property
+    def params(self) -> dict[str, Any]:
+        """Point estimates or posterior means, without the random effects. Scalars are floats."""
+        means = {
+            name: values[0] if len(values) == 1 else np.tensordot(self.weights, values, 1)
+            for name, values in self.draws.items()
+        }
+        found = self._with_derived({name: value[None] for name, value in means.items()})
+        return {k: float(v[0]) if v.ndim == 1 else v[0] for k, v in found.items()}
+
+    def intervals(self, *, level: float = 0.95) -> dict[str, np.ndarray]:
+        """Return lower and upper limits, stacked, from the posterior or the bootstrap."""
+        found = self._with_derived(self.bootstrap or self.draws)
+        if "anisotropy_angle" in found:  # an axis repeats every 180 degrees
+            centre = self.params["anisotropy_angle"]
+            found["anisotropy_angle"] = (
+                (found["anisotropy_angle"] - centre + 90) % 180 + centre - 90
+            )
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        return {k: np.quantile(v, tails, axis=0) for k, v in found.items() if len(v) > 1}
+
+    def summary(self) -> str:
+        """Return what was fitted, the estimates and the diagnostics, as text."""
+        from nsgp_jax.inference.common.summary import summarise
+
+        return summarise(self)
+
+    def thinned(self, most: int, *, bootstrap: bool = False) -> tuple[Draws, Draws]:
+        """Return the parameters that all draws share, and at most `most` equally weighted draws
+        of the others; from the bootstrap, if asked and there is one.
+
+        A resample that is not finite is passed over; `bootstrap_unfinished` counts it.
+        """
+        if (
+            not all(np.isfinite(a).all() for a in self.draws.values())
+            or self.status == "not_finite"
+        ):
+            raise FitError(
+                f"the fit ended as not_finite and cannot be used: {ADVICE['not_finite']}"
+            )
+        draws, weights = self.draws, self.weights
+        if bootstrap and self.bootstrap:
+            draws = self.bootstrap
+            finite = [np.isfinite(a).reshape(len(a), -1).all(axis=1) for a in draws.values()]
+            weights = np.all(np.broadcast_arrays(*finite), axis=0) * 1.0
+            if not weights.any():
+                raise FitError("no resample of the bootstrap is finite; refit with bootstrap=0")
+            most = min(most, int(weights.sum()))
+        count = min(most, len(weights))
+        index = np.searchsorted(
+            np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count
+        )
+        shared = {name: values[0] for name, values in draws.items() if len(values) == 1}
+        return shared, {name: values[index] for name, values in draws.items() if len(values) > 1}
+
+    def _with_derived(self, draws: Draws) -> Draws:
+        kept = {name: values for name, values in draws.items() if name not in _INTERNAL}
+        count = max(len(values) for values in kept.values())
+        spread = {name: np.broadcast_to(a, (count, *a.shape[1:])) for name, a in kept.items()}
+        with jax.enable_x64(True):
+            derived = jax.vmap(lambda params: self.model.warp.derived(params, self.frame))(spread)
+        return kept | jax.device_get(derived)
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model.describe()}; method={self.method!r}, status={self.status!r})"

@@ -1,0 +1,225 @@
+"""Fit one given model by one method."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nsgp_jax.compiling import compiled_quickly, make_room
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.wild import wild_notes
+from nsgp_jax.errors import InputError, check_choice, listing
+from nsgp_jax.inference.common.folding import fold_share, hull_points
+from nsgp_jax.inference.common.result import Draws, Fit, Outcome
+from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.common.status import ADVICE, Status
+from nsgp_jax.inference.laplace import knots
+from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit
+from nsgp_jax.inference.refits import draws_without_each_site
+from nsgp_jax.model.axes import StandardAxes, fitted_axes, standard_axes
+from nsgp_jax.model.checks import checked_problem, spans_space
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.problem import Problem, design_tables, model_values, prepare
+from nsgp_jax.parts.means import Mean
+from nsgp_jax.parts.warps import Affine, NormalCdf, ThinPlate, Warp
+from nsgp_jax.solvers import gaps
+
+METHODS = ("wls", "ml", "bayes", "metropolis")
+
+
+def random_key(seed: int) -> Array:
+    """Return the key of a seed."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"the seed is {seed!r}; give a whole number, 0 or more")
+    return jax.random.key(seed)
+
+
+def _method(name: str) -> Callable[..., Outcome]:
+    """Import a method when it is asked for, since BlackJAX takes a second to load."""
+    check_choice("method", name, METHODS)
+    if name == "ml":
+        from nsgp_jax.inference.ml.point import fit_ml
+
+        return fit_ml
+    if name == "wls":
+        from nsgp_jax.inference.wls.least_squares import fit_wls
+
+        return fit_wls
+    from nsgp_jax.inference.mcmc import bayes
+
+    return bayes.fit_bayes if name == "bayes" else bayes.fit_metropolis
+
+
+def fit_model(
+    model: Model, data: Data, *, method: str | None = None, seed: int = 0, **options: Any
+) -> Fit:
+    """Check, fit and describe. Without a method, a spline is sampled and the rest maximised."""
+    make_room()
+    with jax.enable_x64(True):
+        model, data, problem = checked_problem(model, data)
+        run = partial(_run, method=method, seed=seed, options=options)
+        fit = _fit(model, data, problem, standard_axes(model, data.sites), run)
+        fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit.data)))
+        return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
+
+
+def _data_notes(data: Data) -> list[str]:
+    notes = [f"{note[0].upper()}{note[1:].rstrip('.')}." for note in wild_notes(data)]
+    if data.copies:
+        notes.append(
+            f"Left out site {listing(data.copies)}: a copy in place and values, which would pass "
+            "for proof that there is no noise."
+        )
+    return notes
+
+
+def _fit(
+    model: Model,
+    data: Data,
+    problem: Problem,
+    axes: StandardAxes | None,
+    run: Callable[[Model, Data, Problem], Fit],
+) -> Fit:
+    """Fit a checked problem, in these axes or else in the data's own."""
+    if axes is None:
+        return run(model, data, problem)
+    return _moved_back(run(*axes.enter(model, data, problem)), model, data, axes)
+
+
+def _moved_back(fit: Fit, model: Model, data: Data, axes: StandardAxes) -> Fit:
+    frame, (draws, bootstrap) = axes.leave(model, data, fit.frame, fit.draws, fit.bootstrap)
+    notes = fit.notes
+    if isinstance(model.warp, ThinPlate):
+        notes += (
+            f"The sites spread {axes.elongation:.3g} times as far one way as another, as if the "
+            "axes had different units, so the spline bends in axes that even out the spread.",
+        )
+    return dataclasses.replace(
+        fit, model=model, data=data, frame=frame, draws=draws, bootstrap=bootstrap, notes=notes
+    )
+
+
+def _run(
+    model: Model,
+    data: Data,
+    problem: Problem,
+    method: str | None,
+    seed: int,
+    options: dict[str, Any],
+) -> Fit:
+    method = method or ("bayes" if isinstance(model.warp, ThinPlate) else "ml")
+    run = _method(method)
+    known = [k for k, p in inspect.signature(run).parameters.items() if p.kind is p.KEYWORD_ONLY]
+    for name in options:
+        check_choice(f"option of the {method} method", name, known)
+
+    key, knot_key = jax.random.split(random_key(seed))
+    if knots.needs_knots(model):
+        problem = Runner().call(knots.choose_knots, model, problem, knot_key)
+    outcome = run(model, data, problem, key, **options)
+
+    status, notes = outcome.status.label, outcome.notes
+    if outcome.status != Status.OK:
+        notes = (f"The fit ended as {status}: {ADVICE[status]}.", *notes)
+    count = max(len(values) for values in outcome.draws.values())
+    fit = Fit(
+        model=model,
+        data=data,
+        method=method,
+        status=status,
+        draws=outcome.draws,
+        weights=np.full(count, 1 / count),
+        frame=jax.device_get(problem.frame),
+        diagnostics=outcome.diagnostics,
+        standard_errors=dict(outcome.standard_errors),
+        bootstrap=dict(outcome.bootstrap),
+        notes=notes,
+    )
+    return fit if outcome.status == Status.NOT_FINITE else _with_folds(fit)
+
+
+def fits_without_each_site(fit: Fit, seed: int) -> list[Fit]:
+    """Return, for each site, the fit with draws that owe nothing to that site's values. A refit
+    that ends with no finite estimate is replaced by the fit itself."""
+    with jax.enable_x64(True):
+        model, problem = fit.model, prepare(fit.model, fit.data)
+        if (axes := standard_axes(model, fit.data.sites)) is not None:
+            model, _, problem = axes.enter(model, fit.data, problem)
+        frame = jax.device_get(problem.frame)
+        tables = draws_without_each_site(model, problem, fit.method, random_key(seed))
+        if axes is not None:
+            frame, tables = axes.leave(fit.model, fit.data, frame, *tables)
+
+    def holding(draws: Draws) -> Fit:
+        if not all(np.isfinite(values).all() for values in draws.values()):
+            return fit
+        count = max(len(values) for values in draws.values())
+        return dataclasses.replace(fit, draws=draws, weights=np.full(count, 1 / count), frame=frame)
+
+    return [holding(draws) for draws in tables]
+
+
+def _with_folds(fit: Fit) -> Fit:
+    """Add whether the map folds. A linear or monotone map cannot."""
+    share = 0.0
+    if type(fit.model.warp) not in (Warp, Affine, NormalCdf) and spans_space(fit.data.sites):
+        hull = hull_points(fit.data.coords)
+        share = float(fold_share(fit.model, fit.frame, *fit.thinned(200), hull))
+    notes = fit.notes
+    if share > 0.05:
+        chance = f" with probability {share:.2f}" if share < 1 else ""
+        notes += (
+            f"The map folds inside the sites' hull{chance}, so distant places can look alike. "
+            "Use a larger penalty, a lower rank or site effects.",
+        )
+    diagnostics = fit.diagnostics | {"folds": share > 0.5}
+    if fit.method in ("bayes", "metropolis"):
+        diagnostics["fold_probability"] = share
+    return dataclasses.replace(fit, diagnostics=diagnostics, notes=notes)
+
+
+@compiled_quickly
+def _site_levels(
+    model: Model, frame: Frame, params: Params, values: Array, missing: Array
+) -> Float[Array, " n"]:
+    """Return the generalised least-squares level of each site: its mean, if there are no gaps."""
+    design = design_tables(model, frame, frame.coords, frame.covariates)
+    residuals = values - jnp.tensordot(params.get("beta", jnp.zeros(0)), design, 1)
+    means = jnp.nanmean(residuals, axis=0)
+    if not missing.size:
+        return means
+    precision = jnp.linalg.inv(model.at_sites(params, frame).covariance)
+    filled = gaps.fill_independent(precision, jnp.nan_to_num(residuals - means)[None], missing)
+    lost = gaps.downdates(precision, missing).reshape(-1, len(means))
+    pull = precision @ filled.tables[0].sum(axis=0)
+    return means + jnp.linalg.solve(len(values) * precision - lost.T @ lost, pull)
+
+
+def _with_levels(fit: Fit) -> Fit:
+    """Add the sites' levels and a stationary model of them, to carry them to new sites."""
+    if fit.model.mean.kind != "site" or fit.data.covariance is not None:
+        return fit
+    shared, varying = fit.thinned(1)
+    params = shared | {name: values[0] for name, values in varying.items()}
+    values = model_values(fit.model, fit.data)
+    missing = gaps.missing_index(np.isnan(values))
+    levels = np.asarray(_site_levels(fit.model, fit.frame, params, values, missing))
+    covariates, level_fit = fit.model.mean.covariates, None
+    places = len(np.unique(fit.data.coords, axis=0))
+    if places >= 6 + len(covariates) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
+        stationary = Model(mean=Mean(covariates=covariates))
+        checked = checked_problem(stationary, Data(fit.data.sites, levels), every_site=True)
+        # Where the axes need not share a unit, only the warp says what a distance is.
+        unitless = standard_axes(fit.model, fit.data.sites) is not None
+        axes = fitted_axes(fit.model.warp, fit.frame, fit.draws) if unitless else None
+        maximum = partial(_run, method="ml", seed=0, options={"standard_errors": False})
+        level_fit = _fit(*checked, axes, averaged_fit if len(levels) <= MOST_AVERAGED else maximum)
+    return dataclasses.replace(fit, levels=levels, level_fit=level_fit)

@@ -1,0 +1,1 @@
+"""The variance field at fixed parameters."""

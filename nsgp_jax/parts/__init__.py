@@ -1,0 +1,1 @@
+"""The parts of a model. Importing this package registers them all."""

@@ -1,0 +1,135 @@
+"""Predict each site from the others.
+
+The site's own level, variance, nugget effect and image are forgotten and taken from what the other
+sites imply, so that a flexible model is not credited for having seen it. A site also informs the
+parameters, by its share of the network however many the times, so small networks are refitted.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import logsumexp
+
+from nsgp_jax.compiling import compiled
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.transforms import piles_at_zero
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.driver import fits_without_each_site
+from nsgp_jax.inference.levels import left_out_levels
+from nsgp_jax.kernels.linalg import invert
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.problem import design_tables
+from nsgp_jax.prediction.conditional import Law, Levels, Local, Series, over_draws, trend_at
+from nsgp_jax.prediction.mixture import Mixture, mixture_of
+from nsgp_jax.prediction.process import affordable_draws
+from nsgp_jax.prediction.targets import series_of
+from nsgp_jax.solvers import gaps
+
+MOST_REFITTED = 30
+"""The most sites that are each left out by a refit."""
+_MOST_TIMES = 200
+
+
+def _site_laws(model: Model, frame: Frame, series: Series, rows: Array, params: Params) -> Law:
+    """With Q the precision of a time, that of all sites but i is Q - q_i q_i' / Q_ii."""
+    sites, n = model.at_sites(params, frame), len(frame.coords)
+    images = model.warp.left_out(params, frame)
+    cross = model.rho(params, images, sites.images) * (1 - jnp.eye(n))
+    precision = invert(sites.core)[0]
+    trend = trend_at(model, frame, params, frame.coords, frame.covariates)[rows]
+    tables, missing = (series.values[rows] - trend)[None], series.missing[rows]
+    uncertain = params.get("beta_covariance", jnp.zeros(0)).size > 0
+    if uncertain:
+        design = design_tables(model, frame, frame.coords, frame.covariates)[:, rows]
+        tables = jnp.vstack([tables, design])
+    tables = jnp.where(jnp.isnan(series.values[rows]), 0, tables / sites.sd)
+    solved = gaps.fill_independent(precision, tables, missing).tables @ precision
+
+    lost, reach = gaps.downdates(precision, missing), cross @ precision
+    lost_cross = lost @ cross.T
+    own = jnp.maximum(jnp.diagonal(precision) - jnp.sum(lost**2, axis=1), 1e-12)
+    mixed = jnp.diagonal(reach) - jnp.sum(lost_cross * lost, axis=1)
+    explained = jnp.sum(reach * cross, axis=1) - jnp.sum(lost_cross**2, axis=1) - mixed**2 / own
+    kriged = solved @ cross.T - mixed / own * solved
+    z_variance = jnp.maximum(model.rho_diagonal(params, images) - explained, 0)
+
+    eta, spread, zeros = jnp.zeros(n), jnp.zeros(n), jnp.zeros(n)
+    if model.field and sites.loading is not None:
+        eta, spread = model.field.left_out(
+            params, sites.loading, sites.images, model.knots(params, frame)
+        )
+    nugget = zeros + model.nugget.level(params), zeros + model.nugget.spread(params) ** 2
+    local = Local(model.log_variance(params, frame.coords) + eta, spread, *nugget)
+    trend_variance = zeros[None]
+    if uncertain:
+        shortfall = design - local.moment(1) * kriged[1:]
+        trend_variance = jnp.sum(
+            shortfall * jnp.tensordot(params["beta_covariance"], shortfall, 1), axis=0
+        )
+    return Law(trend, trend_variance, kriged[0], z_variance, local)
+
+
+@compiled
+def _laws(
+    model: Model, frame: Frame, series: Series, rows: Array, shared: Params, varying: Params
+) -> Law:
+    return over_draws(model, lambda p: _site_laws(model, frame, series, rows, p), shared, varying)
+
+
+def checked_times(fit: Fit) -> np.ndarray:
+    """Return the times at which sites are left out: all, or an even spread of a long record."""
+    return np.unique(np.linspace(0, len(fit.data.values) - 1, _MOST_TIMES).round().astype(int))
+
+
+def _law(fit: Fit) -> Law:
+    """Return the law at each site given the others, at some of the fit's draws."""
+    draws = fit.thinned(
+        affordable_draws(fit, 400 if len(fit.data.values) == 1 else 50), bootstrap=True
+    )
+    with jax.enable_x64(True):
+        law = _laws(fit.model, fit.frame, series_of(fit), checked_times(fit), *draws)
+    return jax.device_get(law)
+
+
+def _refitted_law(fit: Fit, seed: int) -> Law:
+    """Take each site's law from a fit without it."""
+    laws = [_law(refit) for refit in fits_without_each_site(fit, seed)]
+    own = [jax.tree.map(lambda a, i=i: a[..., i], law) for i, law in enumerate(laws)]
+    return jax.tree.map(lambda *columns: np.stack(columns, axis=-1), *own)
+
+
+def _mixture(fit: Fit, law: Law) -> tuple[Mixture, int]:
+    times = len(fit.data.values)
+    if fit.levels is not None:
+        with jax.enable_x64(True):
+            total = np.asarray(law.moments()[1] + law.local.noise(fit.model)[:, None])
+        law = Levels(*left_out_levels(fit), np.array([-1 / times])).added_to(law, total)[0]
+    each = (8 if times == 1 else 4) if fit.model.field or fit.model.nugget.site_effects else 1
+    piled = piles_at_zero(fit.model.transform, fit.data.values)
+    return mixture_of(fit.model, law, each)._replace(piled=piled), each
+
+
+def left_out_log_densities(fit: Fit, seed: int = 0) -> Float[np.ndarray, "t n"]:
+    """Return the log density of each observation given the other sites.
+
+    Without a refit, the draws still know the observation through its neighbours' variances and the
+    parameters. Truncated importance weights, one over each draw's density, take that knowledge out.
+    For the posterior of a single realisation that is all there is to forget.
+    """
+    values = fit.data.values[checked_times(fit)]
+    if len(fit.data.sites) <= MOST_REFITTED and (fit.method == "ml" or len(values) > 1):
+        return _mixture(fit, _refitted_law(fit, seed))[0].log_density(values)
+    mixture, each = _mixture(fit, _law(fit))
+    logs = mixture.log_densities(values)
+    logs = logsumexp(logs.reshape(each, -1, *logs.shape[1:]), axis=0) - np.log(each)
+    weights = np.minimum(-logs, logsumexp(-logs, axis=0) - np.log(len(logs)) / 2)
+    return logsumexp(weights + logs, axis=0) - logsumexp(weights, axis=0)
+
+
+def left_out_probabilities(fit: Fit) -> Float[np.ndarray, "t n"]:
+    """Return where each observation falls in its distribution given the other sites."""
+    values = fit.data.values[checked_times(fit)]
+    parts = [weight * _mixture(one, _law(one))[0].cdf(values) for weight, one in fit.members]
+    return np.sum(parts, axis=0)

@@ -1,0 +1,1 @@
+"""How the covariance of the observations is factorised."""

@@ -1,0 +1,107 @@
+"""The exact Gaussian likelihood of the data, given the covariance of one time."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from nsgp_jax.kernels.linalg import cut_off, gram, invert
+from nsgp_jax.kernels.shp import ScaledGaussian
+from nsgp_jax.solvers import gaps
+
+
+class Observations(eqx.Module):
+    """The values and the mean's design, stacked as 1 + p tables of times by sites.
+
+    Attributes:
+        complete: Rows with the same scatter as the complete times. There are at most about n, so
+            the cost of the likelihood does not grow with T.
+        gappy: The other times, with zeros in the gaps. Under autocorrelation, every time.
+        counts: The number of observations at each site, less one if its level is integrated out.
+            A site whose count is zero says nothing of the others, and is cut off from them.
+        serial: Under autocorrelation, the steps between times and the list of missing cells.
+    """
+
+    complete: Float[Array, "1+p r n"]
+    gappy: Float[Array, "1+p g n"]
+    missing: Int[Array, "g m"]
+    times: Float[Array, ""]
+    counts: Float[Array, " n"]
+    serial: tuple[Int[Array, " T-1"], Int[Array, "2 M"]] | None
+    site_means: bool = eqx.field(static=True)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the times are independent and have no gaps."""
+        return self.gappy.shape[1] == 0
+
+    def without(self, site: int) -> "Observations":
+        """Return these observations less those of one site, in arrays of the same shapes."""
+        kept = np.arange(len(self.counts)) != site
+        return dataclasses.replace(
+            self, complete=self.complete * kept, gappy=self.gappy * kept, counts=self.counts * kept
+        )
+
+    def forms(
+        self, covariance: Float[Array, "n n"], mix: Float[Array, "k 1+p"], rho: Array | None
+    ) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
+        """Return the quadratic forms between mixes of the tables, and the log determinant."""
+        n, dof, kept = len(covariance), self.times - self.site_means, self.counts > 0
+        covariance = cut_off(covariance, kept)
+        complete, gappy = jnp.tensordot(mix, self.complete, 1), jnp.tensordot(mix, self.gappy, 1)
+        if self.is_complete:
+            forms, log_det = gram(covariance, complete)
+            return forms, dof * log_det + self.site_means * n * jnp.log(self.times)
+
+        precision, log_det = invert(covariance)
+        if self.serial is not None:
+            in_time, share = gaps.autoregression(jnp.asarray(rho), self.serial[0], self.site_means)
+            filled = gaps.fill_serial(precision, in_time, gappy, self.missing, self.serial[1], kept)
+            total = dof * log_det + jnp.sum(kept) * share + filled.log_det
+            return _pair(filled.solved, filled.tables), total
+
+        filled = gaps.fill_independent(precision, gappy, self.missing)
+        forms = _pair(complete @ precision, complete) + _pair(filled.solved, filled.tables)
+        total = self.times * log_det + filled.log_det
+        if not self.site_means:
+            return forms, total
+        # The levels have precision Q (T S - C) Q, where C sums the gaps' conditional covariances.
+        index = self.missing[:, :, None], self.missing[:, None, :]
+        middle, middle_log_det = invert(
+            (self.times * covariance).at[index].add(-filled.covariance, mode="drop")
+        )
+        sums = jnp.sum(filled.tables - gappy, axis=1)  # the tables themselves sum to zero
+        return forms - sums @ middle @ sums.T, total + middle_log_det - 2 * log_det
+
+    def log_likelihood(
+        self, covariance: Float[Array, "n n"], mix: Float[Array, " 1+p"], rho: Array | None
+    ) -> Float[Array, ""]:
+        """Return the log likelihood of the residuals that `mix` makes of the tables."""
+        forms, log_det = self.forms(covariance, mix[None], rho)
+        return -(forms[0, 0] + log_det + jnp.sum(self.counts) * jnp.log(2 * jnp.pi)) / 2
+
+    def scaled(self, covariance: Float[Array, "n n"], mix: Float[Array, " 1+p"]) -> ScaledGaussian:
+        """Return the likelihood of independent times as a function of each site's scale."""
+        complete, gappy = jnp.tensordot(mix, self.complete, 1), jnp.tensordot(mix, self.gappy, 1)
+        precision, log_det = invert(cut_off(covariance, self.counts > 0))
+        quadratic = precision * (complete.T @ complete + gappy.T @ gappy)
+        if self.is_complete:
+            log_det = (self.times - self.site_means) * log_det
+            log_det += self.site_means * len(covariance) * jnp.log(self.times)
+        else:
+            log_det = self.forms(covariance, mix[None], None)[1]
+            lost = gaps.downdates(precision, self.missing)
+            weighted = (lost * gappy[:, None]).reshape(-1, len(covariance))
+            quadratic -= weighted.T @ weighted
+            if self.site_means:
+                lost = lost.reshape(weighted.shape)
+                levels, pull = invert(self.times * precision - lost.T @ lost)[0], lost.T @ weighted
+                quadratic -= pull.T @ levels @ pull
+        constant = -(log_det + jnp.sum(self.counts) * jnp.log(2 * jnp.pi)) / 2
+        return ScaledGaussian(quadratic, self.counts, constant)
+
+
+def _pair(a: Float[Array, "k r n"], b: Float[Array, "k r n"]) -> Float[Array, "k k"]:
+    return jnp.tensordot(a, b, ((1, 2), (1, 2)))
