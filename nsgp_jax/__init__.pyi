@@ -8,7 +8,8 @@ from .evaluate.cross_validation import cross_validate
 from .evaluate.network import design
 from .evaluate.scores import score
 from .evaluate.screening import screen
-from .fitting.auto import Auto, fit
+from .fitting.auto import Auto
+from .fitting.fit import fit
 from .inference.common.result import Fit
 from .inference.traceable import fit_batch, numpyro_model, posterior
 from .io.datasets import load_dataset

@@ -1,12 +1,37 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
 import nsgp_jax as ns
+from nsgp_jax.core.part import Part
 
 PACKAGE = Path(ns.__file__).parent
-LAYERS = "kernels model inference prediction evaluate io report studies cli".split()  # noqa: SIM905
+LAYERS = [
+    *("kernels", "core", "parts", "solvers", "model"),
+    *(f"inference.{name}" for name in ("common", "laplace", "ml", "mcmc", "wls")),
+    *("inference", "prediction", "fitting", "evaluate", "io", "report", "studies", "cli"),
+]
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imports(module):
+    """The package's modules that one imports, inside functions too."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("nsgp_jax."):
+            base = node.module.removeprefix("nsgp_jax.")
+            for alias in node.names:
+                choices = f"{base}.{alias.name}", base, f"{base}.__init__"
+                yield next(name for name in choices if name in TREES)
+
+
+def layer(module):
+    ranks = (rank for rank, name in enumerate(LAYERS) if module.startswith(f"{name}."))
+    return next(ranks, -1)
 
 
 def modules_after(program):
@@ -17,11 +42,45 @@ def modules_after(program):
 
 
 def test_imports_point_down_only():
-    for rank, layer in enumerate(LAYERS):
-        for path in (PACKAGE / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("nsgp_jax."):
-                    assert node.module.split(".")[1] not in LAYERS[rank + 1 :], path
+    for module in TREES:
+        assert [other for other in imports(module) if layer(other) > layer(module)] == [], module
+
+
+def test_there_is_no_import_cycle():
+    graph = {module: set(imports(module)) for module in TREES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(TREES)
+
+
+def test_nothing_outside_the_parts_tests_the_class_of_one():
+    def classes(base):
+        return {base.__name__}.union(*map(classes, base.__subclasses__()))
+
+    def calls(node, name):
+        return isinstance(node, ast.Call) and getattr(node.func, "id", "") == name
+
+    ns.Model()
+    for module, tree in TREES.items():
+        for node in () if module.startswith("parts.") else ast.walk(tree):
+            compared = isinstance(node, ast.Compare) and calls(node.left, "type")
+            if compared or calls(node, "isinstance") or calls(node, "issubclass"):
+                named = {getattr(n, "id", getattr(n, "attr", "")) for n in ast.walk(node)}
+                assert not named & classes(Part), (module, node.lineno)
+            if isinstance(node, ast.Attribute) and node.attr == "kind":
+                assert getattr(node.value, "attr", "") != "nugget", (module, node.lineno)
+
+
+def test_only_what_is_marked_asks_for_the_whole_matrix():
+    def unmarked(node):
+        if any(getattr(d, "id", "") == "needs_matrix" for d in getattr(node, "decorator_list", ())):
+            return
+        # A warp's `matrix` takes its parameters, and a factor's takes none.
+        if getattr(getattr(node, "func", None), "attr", "") == "matrix" and not node.args:
+            yield node.lineno
+        for child in ast.iter_child_nodes(node):
+            yield from unmarked(child)
+
+    askers = {module for module, tree in TREES.items() if list(unmarked(tree))}
+    assert askers == {"solvers.dense"}
 
 
 def test_help_does_not_import_jax():

@@ -33,8 +33,7 @@ def command(
     model, covariates, options = choose(modelling)
     data = read_data(observations, covariates=covariates, **reading)
     checkpoint = out.with_name(f"{out.name}.checkpoint")
-    by_default = "bayes" if modelling.get("model", "auto") in ("auto", "deformation") else "ml"
-    if options.get("method", by_default) in ("bayes", "metropolis"):
+    if options.get("method", model.default_method) in ("bayes", "metropolis"):
         options["checkpoint"] = checkpoint
 
     logger.info("fitting %s", data.describe())

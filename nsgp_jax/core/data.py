@@ -266,6 +266,15 @@ def _with_sites(
     return sites, values
 
 
+def numeric_times(data: Data) -> Float[np.ndarray, " T"]:
+    """Return days since 1970 for dates, numbers as they are, and positions for text."""
+    if data.times is None or data.covariance is not None or data.times.dtype.kind not in "Miuf":
+        return np.arange(max(len(data.values), 1), dtype=float)
+    if data.times.dtype.kind == "M":
+        return (data.times - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    return data.times.astype(float)
+
+
 def _numbers(name: str, given: Any) -> np.ndarray:
     """Return a read-only float64 copy; masked entries become NaN."""
     try:

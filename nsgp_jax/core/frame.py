@@ -3,10 +3,31 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from nsgp_jax.kernels.correlations import distances
 from nsgp_jax.kernels.splines import centre_and_radius
+
+
+class Points(NamedTuple):
+    """Places, with their covariates. `site` is the fitted site that each is, or -1; None stands
+    for all the fitted sites in their order."""
+
+    coords: Float[Any, "m d"]
+    covariates: Float[Any, "m c"]
+    site: Int[Any, " m"] | None
+
+    def take(self, at_sites: Float[Any, " n"], elsewhere: Any) -> Float[Any, "*k m"]:
+        """Return the value of each point that is a fitted site, and `elsewhere` for the rest."""
+        if self.site is None:
+            return at_sites
+        return jnp.where(self.site >= 0, at_sites[self.site], elsewhere)
+
+
+def new_points(coords: Float[Any, "m d"], covariates: Float[Any, "m c"] | None = None) -> Points:
+    """Return points that are none of the fitted sites."""
+    covariates = jnp.zeros((len(coords), 0)) if covariates is None else covariates
+    return Points(coords, covariates, jnp.full(len(coords), -1))
 
 
 class Frame(NamedTuple):
@@ -17,6 +38,7 @@ class Frame(NamedTuple):
         spacing: The mean distance from a site to the nearest other location.
         variance: The variance of the values about a least-squares fit of the mean.
         constants: Arrays that parts work out once from the data, such as a spline's basis.
+        plan: The solver's own arrays.
 
     After a fit in standard axes (see `axes.py`), `radius` and `spacing` are measured in those.
     """
@@ -28,6 +50,12 @@ class Frame(NamedTuple):
     spacing: Float[Any, ""]
     variance: Float[Any, ""]
     constants: dict[str, Any]
+    plan: Any = None
+
+    @property
+    def points(self) -> Points:
+        """The sites."""
+        return Points(self.coords, self.covariates, None)
 
 
 def site_frame(coords: Float[Array, "n d"], covariates: Float[Array, "n c"]) -> Frame:

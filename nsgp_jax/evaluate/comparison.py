@@ -7,7 +7,7 @@ import numpy as np
 
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.driver import random_key
+from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.model.problem import prepare
 
 

@@ -10,8 +10,9 @@ from scipy.cluster.vq import kmeans2
 from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.evaluate.scores import Errors, Scores, errors
-from nsgp_jax.fitting.auto import Auto, fit
-from nsgp_jax.inference.driver import random_key
+from nsgp_jax.fitting.auto import Auto
+from nsgp_jax.fitting.fit import fit
+from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.model.checks import observed_sites
 from nsgp_jax.model.model import Model
 

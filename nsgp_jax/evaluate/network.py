@@ -7,17 +7,16 @@ from jaxtyping import Array, Float, Int
 
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Sites
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.driver import random_key
-from nsgp_jax.kernels import simple_kriging
+from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
-from nsgp_jax.prediction.conditional import Targets, over_draws
+from nsgp_jax.prediction.conditional import over_draws
 from nsgp_jax.prediction.process import COMPONENTS, affordable_draws, predict
-from nsgp_jax.prediction.structure import local_at
+from nsgp_jax.prediction.structure import krige_rows, local_at
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 
 _CHUNK = 5000
@@ -62,12 +61,10 @@ def design(
 
 @compiled
 def _mean_kriging_variance(
-    model: Model, frame: Frame, targets: Targets, shared: Params, varying: Params
+    model: Model, frame: Frame, targets: Points, shared: Params, varying: Params
 ) -> Float[Array, " m"]:
     def one(params: Params) -> Array:
-        own, images = model.at_sites(params, frame), model.warp(params, frame, targets.points)
-        cross, prior = model.rho(params, own.images, images), model.rho_diagonal(params, images)
-        left = simple_kriging(own.sd, own.core, cross, prior).variance
+        left = krige_rows(model, frame, params, targets, lambda own, _: own.sd[None])[0].variance[0]
         return local_at(model, frame, params, targets).moment(2) * left
 
     return jnp.mean(over_draws(model, one, shared, varying), axis=0)
@@ -101,17 +98,12 @@ def _error_covariance(
             draws = max((len(values) for values in varying.values()), default=1)
             for draw in range(draws):
                 params = shared | {name: values[draw] for name, values in varying.items()}
-                own, images = (
-                    model.at_sites(params, frame),
-                    model.warp(params, frame, targets.points),
+                kriged, new = krige_rows(
+                    model, frame, params, targets, lambda own, new: own.cross(new).T
                 )
-                cross = model.rho(params, own.images, images)
-                weights = simple_kriging(own.sd, own.core, cross, 1.0).weights
+                error = model.process.between(params, new, new) - kriged.mean[0]
                 local = local_at(model, frame, params, targets)
-                error, sd = (
-                    model.rho(params, images, images) - cross.T @ weights,
-                    local.moment(2) ** 0.5,
-                )
+                sd = local.moment(2) ** 0.5
                 total += weight / draws * np.asarray(error) * np.outer(sd, sd)
                 noise += weight / draws * np.asarray(local.noise(model) + 1e-12 * sd**2)
     return total, noise

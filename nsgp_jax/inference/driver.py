@@ -7,39 +7,31 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from nsgp_jax.compiling import compiled_quickly, make_room
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.wild import wild_notes
-from nsgp_jax.errors import InputError, check_choice, listing
+from nsgp_jax.errors import check_choice, listing
 from nsgp_jax.inference.common.folding import fold_share, hull_points
 from nsgp_jax.inference.common.result import Draws, Fit, Outcome
-from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.common.runners import Runner, random_key
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.inference.laplace import knots
 from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit
 from nsgp_jax.inference.refits import draws_without_each_site
 from nsgp_jax.model.axes import StandardAxes, fitted_axes, standard_axes
-from nsgp_jax.model.checks import checked_problem, spans_space
+from nsgp_jax.model.checks import checked_problem
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.problem import Problem, design_tables, model_values, prepare
+from nsgp_jax.model.problem import Problem, model_values, prepare
 from nsgp_jax.parts.means import Mean
-from nsgp_jax.parts.warps import Affine, NormalCdf, ThinPlate, Warp
 from nsgp_jax.solvers import gaps
 
 METHODS = ("wls", "ml", "bayes", "metropolis")
-
-
-def random_key(seed: int) -> Array:
-    """Return the key of a seed."""
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise InputError(f"the seed is {seed!r}; give a whole number, 0 or more")
-    return jax.random.key(seed)
 
 
 def _method(name: str) -> Callable[..., Outcome]:
@@ -97,7 +89,7 @@ def _fit(
 def _moved_back(fit: Fit, model: Model, data: Data, axes: StandardAxes) -> Fit:
     frame, (draws, bootstrap) = axes.leave(model, data, fit.frame, fit.draws, fit.bootstrap)
     notes = fit.notes
-    if isinstance(model.warp, ThinPlate):
+    if model.warp.bends:
         notes += (
             f"The sites spread {axes.elongation:.3g} times as far one way as another, as if the "
             "axes had different units, so the spline bends in axes that even out the spread.",
@@ -115,7 +107,7 @@ def _run(
     seed: int,
     options: dict[str, Any],
 ) -> Fit:
-    method = method or ("bayes" if isinstance(model.warp, ThinPlate) else "ml")
+    method = method or model.default_method
     run = _method(method)
     known = [k for k, p in inspect.signature(run).parameters.items() if p.kind is p.KEYWORD_ONLY]
     for name in options:
@@ -170,7 +162,7 @@ def fits_without_each_site(fit: Fit, seed: int) -> list[Fit]:
 def _with_folds(fit: Fit) -> Fit:
     """Add whether the map folds. A linear or monotone map cannot."""
     share = 0.0
-    if type(fit.model.warp) not in (Warp, Affine, NormalCdf) and spans_space(fit.data.sites):
+    if fit.model.warp.traits.can_fold and spans_space(fit.data.sites):
         hull = hull_points(fit.data.coords)
         share = float(fold_share(fit.model, fit.frame, *fit.thinned(200), hull))
     notes = fit.notes
@@ -190,17 +182,8 @@ def _with_folds(fit: Fit) -> Fit:
 def _site_levels(
     model: Model, frame: Frame, params: Params, values: Array, missing: Array
 ) -> Float[Array, " n"]:
-    """Return the generalised least-squares level of each site: its mean, if there are no gaps."""
-    design = design_tables(model, frame, frame.coords, frame.covariates)
-    residuals = values - jnp.tensordot(params.get("beta", jnp.zeros(0)), design, 1)
-    means = jnp.nanmean(residuals, axis=0)
-    if not missing.size:
-        return means
-    precision = jnp.linalg.inv(model.at_sites(params, frame).covariance)
-    filled = gaps.fill_independent(precision, jnp.nan_to_num(residuals - means)[None], missing)
-    lost = gaps.downdates(precision, missing).reshape(-1, len(means))
-    pull = precision @ filled.tables[0].sum(axis=0)
-    return means + jnp.linalg.solve(len(values) * precision - lost.T @ lost, pull)
+    residuals = values - model.mean.at(params, frame, frame.points)
+    return model.at_sites(params, frame).factor.levels(residuals, missing)
 
 
 def _with_levels(fit: Fit) -> Fit:

@@ -49,7 +49,7 @@ class BatchFit(NamedTuple):
         return [Status(code).label for code in self.status.tolist()]
 
 
-def _ready(model: Model, data: Data) -> tuple[Model, Problem]:
+def _prepared_problem(model: Model, data: Data) -> tuple[Model, Problem]:
     with jax.enable_x64(True):
         model, _, problem = checked_problem(model, data)
         if knots.needs_knots(model):
@@ -61,7 +61,7 @@ def posterior(model: Model, data: Data) -> Posterior:
     """Return the log posterior density, for a BlackJAX sampler or an optimiser of your choice."""
     from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
 
-    model, problem = _ready(model, data)
+    model, problem = _prepared_problem(model, data)
     with jax.enable_x64(True):
         start = compiled(Hamiltonian().start)
         shared, _ = jax.device_get(start(model, problem, jax.random.key(0), 1))
@@ -78,7 +78,7 @@ def posterior(model: Model, data: Data) -> Posterior:
 
 def numpyro_model(model: Model, data: Data) -> Callable[[], Params]:
     """Return a NumPyro model with a sample site for each free parameter. It returns them all."""
-    model, problem = _ready(model, data)
+    model, problem = _prepared_problem(model, data)
 
     def program() -> Params:
         local = jax.tree.map(jnp.asarray, problem)

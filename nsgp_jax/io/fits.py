@@ -174,6 +174,7 @@ def _pack(fit: Fit, group: str, arrays: Arrays) -> dict[str, Any]:
             "stack": [[w, _pack(m, f"{group}/member{i}", arrays)] for i, (w, m) in members]
         }
     frame = fit.frame._asdict()
+    del frame["plan"]
     return record | {
         "model": specs.encode(fit.model),
         "method": fit.method,
@@ -208,13 +209,18 @@ def _unpack(
     level_fit = record["level_fit"] and _unpack(
         record["level_fit"], f"{group}/level_fit", arrays, Data(data.sites, own["levels"]), None
     )
+    model = model or specs.decode(record["model"])
     tables: Arrays = {t: _get(arrays, f"{group}/{t}", record[t]) for t in _TABLES}
     return Fit(
-        model=model or specs.decode(record["model"]),
+        model=model,
         data=data,
         method=record["method"],
         weights=own["weights"],
-        frame=Frame(**_get(arrays, f"{group}/frame", record["frame"]), constants=constants),
+        frame=Frame(
+            **_get(arrays, f"{group}/frame", record["frame"]),
+            constants=constants,
+            plan=model.solver.plan(data.coords),
+        ),
         levels=own.get("levels"),
         level_fit=level_fit,
         **tables,

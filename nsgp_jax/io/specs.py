@@ -1,4 +1,4 @@
-"""A model as plain JSON, for saved fits. Only the package's own parts and NumPyro's plain
+"""A model as plain JSON, for saved fits. Only registered parts and NumPyro's plain
 distributions are ever built from a file."""
 
 import dataclasses
@@ -8,31 +8,10 @@ import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
 
+from nsgp_jax.core.part import CLASSES
 from nsgp_jax.errors import InputError
 from nsgp_jax.model.model import Model
-from nsgp_jax.parts import correlations, variances, warps
-from nsgp_jax.parts.means import Mean
-from nsgp_jax.parts.noises import Nugget
 
-# The keys are part of the saved format: they stay, whatever the classes are called.
-PARTS: dict[str, type] = {
-    "model": Model,
-    "mean": Mean,
-    "nugget": Nugget,
-    "identity": warps.Warp,
-    "affine": warps.Affine,
-    "thin_plate": warps.ThinPlate,
-    "normal_cdf": warps.NormalCdf,
-    "exponential": correlations.Exponential,
-    "gaussian": correlations.Gaussian,
-    "spherical": correlations.Spherical,
-    "matern": correlations.Matern,
-    "powered_exponential": correlations.PoweredExponential,
-    "smoothed_nugget": correlations.SmoothedNugget,
-    "weighted": correlations.Weighted,
-    "constant_variance": variances.Variance,
-    "variance_field": variances.VarianceField,
-}
 PRIORS = (
     *("Beta", "Cauchy", "Chi2", "Exponential", "Gamma", "HalfCauchy", "HalfNormal"),
     *(
@@ -48,6 +27,10 @@ PRIORS = (
 )
 
 
+def _classes() -> dict[str, Any]:
+    return {"model": Model, **CLASSES}
+
+
 def encode(value: Any) -> Any:
     """Describe a model, or any piece of one."""
     if isinstance(value, dist.Distribution):
@@ -57,11 +40,12 @@ def encode(value: Any) -> Any:
         arguments = {key: np.asarray(getattr(value, key)).tolist() for key in value.arg_constraints}
         return {"prior": name, "arguments": arguments}
     if isinstance(value, eqx.Module):
-        names = [name for name, part in PARTS.items() if type(value) is part]
+        names = [name for name, part in _classes().items() if type(value) is part]
         if not names:
             return {"custom": type(value).__name__}
-        fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"part": names[0], "arguments": fields}
+        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        fields = value.arguments() if isinstance(value, Model) else fields
+        return {"part": names[0], "arguments": {k: encode(v) for k, v in fields.items()}}
     if isinstance(value, dict):
         return {"entries": {key: encode(item) for key, item in value.items()}}
     return np.asarray(value).tolist()
@@ -85,4 +69,6 @@ def decode(spec: Any) -> Any:
     if "prior" in spec:
         arguments = {key: np.asarray(value) for key, value in spec["arguments"].items()}
         return getattr(dist, PRIORS[PRIORS.index(spec["prior"])])(**arguments)
-    return PARTS[spec["part"]](**{key: decode(value) for key, value in spec["arguments"].items()})
+    return _classes()[spec["part"]](
+        **{key: decode(value) for key, value in spec["arguments"].items()}
+    )

@@ -18,9 +18,7 @@ from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.frame import Frame, site_frame
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
-from nsgp_jax.parts.correlations import Correlation
-from nsgp_jax.parts.variances import KnownVariance
-from nsgp_jax.parts.warps import Affine, ThinPlate, Warp, total_stretch
+from nsgp_jax.parts.warps import Warp, total_stretch
 
 _LONGEST_MAP = 10.0
 _LONGEST_IN_OWN_AXES = 1e4  # beyond this, one symmetric matrix would lose the short axis
@@ -42,9 +40,8 @@ class StandardAxes(NamedTuple):
         moved = copy.copy(data)
         moved.sites = Sites((data.coords - self.centre) @ self.matrix, names=data.sites.names)
         frame = _frame_at(model.warp, problem.frame, moved.coords, self.matrix)
-        if isinstance(known := model.variance, KnownVariance):
-            variance = KnownVariance(lambda points: known.function(self._back(points)))
-            model = eqx.tree_at(lambda m: m.variance, model, variance)
+        if not model.variance.traits.plain:
+            model = eqx.tree_at(lambda m: m.variance, model, model.variance.moved(self._back))
         return model, moved, problem._replace(frame=frame)
 
     def leave(
@@ -58,7 +55,7 @@ class StandardAxes(NamedTuple):
         if "knots" in constants:
             constants["knots"] = self._back(constants["knots"])
         frame = frame._replace(coords=data.coords, centre=self.centre, constants=constants)
-        if type(model.warp) is not Affine or self.elongation > _LONGEST_IN_OWN_AXES:
+        if model.warp.traits.plain or model.warp.bends or self.elongation > _LONGEST_IN_OWN_AXES:
             return frame._replace(constants=constants | {"axes": self.matrix}), list(tables)
         return frame, [
             table and table | {"stretch": np.asarray(_total(self.matrix, table["stretch"]))}
@@ -77,31 +74,30 @@ def standard_axes(model: Model, sites: Sites) -> StandardAxes | None:
     long for a map.
     """
     d, given = sites.coords.shape[1], {*model.fixed, *model.priors}
-    correlations = [model.correlation, *([model.field.correlation] if model.field else [])]
     if (
         d == 1
         or sites.crs is not None
-        or type(model.warp) not in (Affine, ThinPlate)
+        or not model.warp.traits.unit_free
         or given & {"stretch", "bend"}
-        or any(type(part).between is not Correlation.between for part in correlations)
+        or not model.by_distance
+        or (model.field and not model.field.correlation.by_distance)
     ):
         return None
     values, vectors = np.linalg.eigh(np.corrcoef(sites.coords.T))
     matrix = (vectors / np.sqrt(values)) @ vectors.T / sites.coords.std(axis=0)[:, None]
     axes = StandardAxes(sites.coords.mean(axis=0), matrix / np.linalg.det(matrix) ** (1 / d))
-    return None if isinstance(model.warp, ThinPlate) and axes.elongation <= _LONGEST_MAP else axes
+    return None if model.warp.bends and axes.elongation <= _LONGEST_MAP else axes
 
 
 def fitted_axes(warp: Warp, frame: Frame, draws: dict[str, Any]) -> StandardAxes:
     """Return the axes in which the linear part of a fitted warp is the identity."""
-    assert isinstance(warp, Affine)
     matrix = np.asarray(warp.matrix({"stretch": draws["stretch"].mean(axis=0)}, frame))
     return StandardAxes(frame.centre, frame.constants.get("axes", np.eye(len(matrix))) @ matrix)
 
 
 @compiled_quickly
 def _frame_at(warp: Warp, frame: Frame, coords: Array, matrix: Array) -> Frame:
-    moved = site_frame(coords, frame.covariates)._replace(variance=frame.variance)
+    moved = site_frame(coords, frame.covariates)._replace(variance=frame.variance, plan=frame.plan)
     applied = {"applied_axes": jnp.asarray(matrix)}
     return moved._replace(constants=frame.constants | warp.constants(moved) | applied)
 

@@ -9,11 +9,9 @@ from nsgp_jax.core.copies import without_copies
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.problem import Problem, model_values, numeric_times, prepare
+from nsgp_jax.model.problem import Problem, model_values, prepare
 from nsgp_jax.parts.means import Mean
-from nsgp_jax.parts.warps import Affine, ThinPlate
 
 logger = logging.getLogger(__name__)
 
@@ -27,10 +25,17 @@ def checked_problem(
     data = data if every_site else observed_sites(data)
     if data.covariance is not None:
         model = _for_covariance(model)
-    check_limit("sites", len(data.sites))
+    model.solver.check(data)
     check_covariates(model, data.sites)
-    _check_sites(model, data)
-    _check_values(model, data)
+    _check_size(model, data)
+    for part in model.parts:
+        part.check(data)
+        if part.traits.needs_matrix and not model.solver.has_matrix:
+            raise InputError(f"the {part.describe()} needs the whole matrix; use the dense solver")
+    if np.nanmin(values := model_values(model, data)) == np.nanmax(values):
+        raise InputError(
+            "the values are constant, so there is nothing to fit; check the value column"
+        )
     problem = prepare(model, data)
     _check_mean(model, data, problem)
     _check_names(model, problem.frame)
@@ -54,31 +59,13 @@ def observed_sites(data: Data) -> Data:
 
 
 def check_covariates(model: Model, sites: Sites) -> None:
-    """Refuse sites that lack a covariate of the mean."""
-    if absent := [name for name in model.mean.covariates if name not in sites.covariates]:
+    """Refuse sites that lack a covariate of the model."""
+    if absent := [name for name in model.columns if name not in sites.covariates]:
+        whose = "mean" if absent[0] in model.mean.covariates else "model"
         raise InputError(
-            f"the mean needs the covariate {listing(absent)}, which these sites lack; "
+            f"the {whose} needs the covariate {listing(absent)}, which these sites lack; "
             "give sites that have it"
         )
-
-
-def repeated_sites(sites: Sites) -> list[str]:
-    """Name the groups of sites that share a location."""
-    _, group, counts = np.unique(sites.coords, axis=0, return_inverse=True, return_counts=True)
-    names = np.array(sites.names)
-    return [" = ".join(names[group.ravel() == g]) for g in np.flatnonzero(counts > 1)]
-
-
-def spans_space(sites: Sites) -> bool:
-    """Whether the sites are off any one line, or in three dimensions any one plane."""
-    centred, size = sites.coords - sites.coords.mean(axis=0), np.abs(sites.coords).max(axis=0)
-    if sites.crs is None:  # each axis may have its own unit, but rounding is no spread
-        sd = centred.std(axis=0)
-        if np.any(sd <= np.maximum(1e-13 * size, 2e-16 * centred.std(axis=0).max())):
-            return False
-        centred = centred / sd
-    spread = np.linalg.svdvals(centred)
-    return len(spread) == sites.coords.shape[1] and spread[-1] > 1e-6 * spread[0]
 
 
 def _for_covariance(model: Model) -> Model:
@@ -90,8 +77,8 @@ def _for_covariance(model: Model) -> Model:
     return eqx.tree_at(lambda m: m.mean, model, Mean("site"))
 
 
-def _check_sites(model: Model, data: Data) -> None:
-    (n, d), spline = data.coords.shape, isinstance(model.warp, ThinPlate)
+def _check_size(model: Model, data: Data) -> None:
+    d, spline = data.coords.shape[1], model.warp.bends
     places = len(np.unique(data.coords, axis=0))
     least = d + 3 if spline else 3 if data.sample_size > 1 else 4
     if places < least:
@@ -99,52 +86,6 @@ def _check_sites(model: Model, data: Data) -> None:
             f"too few sites: {places} distinct locations ({listing(data.sites.names)}), and this "
             f"model needs at least {least}; add sites{' or use a stationary model' * spline}"
         )
-    repeats = repeated_sites(data.sites)
-    if repeats and spline:
-        raise InputError(
-            f"a spline cannot have repeated locations (sites {listing(repeats)}); "
-            "average or drop the repeats, or use an affine warp"
-        )
-    if repeats and model.nugget.kind == "none":
-        raise InputError(
-            f"locations are repeated (sites {listing(repeats)}) but the model has no nugget; "
-            "use an additive or relative nugget, or average the repeats"
-        )
-    if isinstance(model.warp, Affine) and not spans_space(data.sites):
-        raise InputError(
-            f"the sites ({listing(data.sites.names)}) are {'collinear' if d == 2 else 'coplanar'}, "
-            "so a warp of the whole space is undetermined; give fewer coordinates, such as the "
-            "distance along the line"
-        )
-    if isinstance(model.warp, ThinPlate) and (model.warp.dimension or d) < d:
-        raise InputError(f"the warp's dimension must be at least {d}, that of the coordinates")
-    if model.field and (model.field.rank or 0) > n:
-        raise InputError(
-            f"the variance field's rank is above the {n} sites; lower it or leave it out"
-        )
-
-
-def _check_values(model: Model, data: Data) -> None:
-    values, times = model_values(model, data), data.sample_size
-    if np.nanmin(values) == np.nanmax(values):
-        raise InputError(
-            "the values are constant, so there is nothing to fit; check the value column"
-        )
-    if model.mean.kind == "site" and (times < 3 or np.sum(~np.isnan(values)) < 2 * len(data.sites)):
-        raise InputError(
-            f"a level for each site needs replicates at 3 or more times, and there are {times}; "
-            "add a time column, or choose a constant mean"
-        )
-    if model.autocorrelation:
-        if times < 3:
-            raise InputError(f"autocorrelation needs 3 or more times, and there are {times}")
-        if np.any(np.diff(numeric_times(data)) <= 0):
-            raise InputError("autocorrelation needs the times in increasing order; sort them")
-        check_limit("gaps under autocorrelation", int(np.isnan(values).sum()))
-    if model.mean.harmonics and times == 1 and data.coords.shape[1] > 1:
-        raise InputError("harmonics need times or a one-dimensional series; remove them")
-    if model.mean.harmonics and times > 1 and np.asarray(data.times).dtype.kind not in "Miuf":
-        raise InputError("harmonics need times that are dates or numbers, and these are text")
 
 
 def _check_mean(model: Model, data: Data, problem: Problem) -> None:

@@ -10,24 +10,27 @@ from nsgp_jax.kernels.laplace import Conditional
 from nsgp_jax.kernels.linalg import add_diagonal, cut_off, invert
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
+from nsgp_jax.solvers.base import needs_matrix
 from nsgp_jax.solvers.observations import Observations
 
 
-class Factorising(eqx.Module):
+class GeneralConditional(eqx.Module):
     """The general case, which factorises the covariance anew for each eta."""
 
     signal: Float[Array, "n n"]
     noise: Float[Array, "#n"]
     observations: Observations
     mix: Float[Array, " 1+p"]
-    rho: Float[Array, ""] | None
+    carried: Float[Array, " gaps"] | None
 
     def _signal(self, eta: Array) -> Float[Array, "n n"]:
         return self.signal * jnp.outer(jnp.exp(eta / 2), jnp.exp(eta / 2))
 
     def log_density(self, eta: Float[Array, " n"]) -> Float[Array, ""]:
         covariance = add_diagonal(self._signal(eta), self.noise)
-        return self.observations.log_likelihood(covariance, self.mix, self.rho)
+        return self.observations.log_likelihood(
+            *self.observations.forms(covariance, self.mix[None], self.carried)
+        )
 
     def log_densities(self, etas: Float[Array, "k n"]) -> Float[Array, " k"]:
         return jax.lax.map(jax.checkpoint(lambda eta: self.log_density(eta)), etas)
@@ -71,18 +74,26 @@ def _trace_pairs(signal: Array, a: Array, b: Array) -> Float[Array, "n n"]:
 
 def is_scaled(model: Model) -> bool:
     """Whether the latent field only rescales the sites, so that a draw costs O(n^2)."""
-    return model.nugget.kind != "additive" and not model.autocorrelation
+    return not model.nugget.additive and not model.autocorrelation
 
 
-def factorising(model: Model, problem: Problem, params: Params) -> Factorising:
+@needs_matrix
+def general_conditional(model: Model, problem: Problem, params: Params) -> GeneralConditional:
     """Return the general form of the likelihood."""
     frame, observations = problem
-    covariance = model.at_sites(params, frame, jnp.zeros(len(frame.coords))).covariance
-    noise = model.nugget.at_sites(params) * (model.nugget.kind == "additive")
+    factor = model.at_sites(params, frame, jnp.zeros(len(frame.coords))).factor
+    covariance, noise = (
+        factor.matrix(),
+        model.noise_at(params, frame.points) * model.nugget.additive,
+    )
     kept = observations.counts > 0
     signal, noise = cut_off(add_diagonal(covariance, -noise), kept, 0), jnp.where(kept, noise, 1)
-    return Factorising(
-        signal, noise, observations, problem.mix(params), params.get("autocorrelation")
+    return GeneralConditional(
+        signal,
+        noise,
+        observations,
+        problem.residual_weights(params),
+        factor.process.carried(observations.serial),
     )
 
 
@@ -90,7 +101,7 @@ def conditional(
     model: Model, problem: Problem, params: Params, jitter: Array | None = None
 ) -> Conditional:
     """Return log p(y | eta) at these parameters, with any more jitter than the model's own."""
-    general = factorising(model, problem, params)
+    general = general_conditional(model, problem, params)
     if jitter is not None:
         signal = add_diagonal(general.signal, jitter * jnp.diagonal(general.signal))
         general = eqx.tree_at(lambda g: g.signal, general, signal)

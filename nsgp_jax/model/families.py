@@ -4,7 +4,7 @@ from typing import Any
 
 from nsgp_jax.model.model import Model
 from nsgp_jax.parts.correlations import Correlation
-from nsgp_jax.parts.noises import Nugget
+from nsgp_jax.parts.noises import Noise, Nugget
 from nsgp_jax.parts.variances import Variance, VarianceField
 from nsgp_jax.parts.warps import ThinPlate, Warp
 
@@ -18,7 +18,7 @@ def shp(
     *,
     correlation: str | Correlation = "exponential",
     latent_correlation: str | Correlation | None = None,
-    nugget: str | Nugget = "relative",
+    nugget: str | Noise = "relative",
     rank: int | None = None,
     site_effects: bool = False,
     **parts: Any,
@@ -42,7 +42,7 @@ def deformation(
     *,
     variance: str | Variance = "constant",
     correlation: str | Correlation = "exponential",
-    nugget: str | Nugget = "additive",
+    nugget: str | Noise = "additive",
     warp: str | Warp | None = None,
     rank: int | None = None,
     dimension: int | None = None,
@@ -70,7 +70,9 @@ def deformation(
     )
 
 
-def _nugget(given: str | Nugget, site_effects: bool) -> Nugget:
-    if isinstance(given, Nugget):
-        return given
-    return Nugget(given, site_effects=site_effects and given != "none")
+def _nugget(given: str | Noise, site_effects: bool) -> str | Noise:
+    return (
+        Nugget(str(given), site_effects=True)
+        if site_effects and given in ("additive", "relative")
+        else given
+    )

@@ -1,7 +1,8 @@
 """The one model: Y_t(x) = m(x) + s(x) Z_t(x) + noise, Corr(Z) = rho(|f(x) - f(x')|)."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,36 +11,36 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from nsgp_jax.core.frame import Frame
-from nsgp_jax.core.parameters import Parameter, Params, with_suffix, without_suffix
+from nsgp_jax.core.frame import Frame, Points
+from nsgp_jax.core.parameters import Parameter, Params
+from nsgp_jax.core.part import Part, as_part
 from nsgp_jax.core.transforms import TRANSFORMS
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.kernels.linalg import add_diagonal
 from nsgp_jax.model.priors import preset
-from nsgp_jax.parts.correlations import CORRELATIONS, Correlation, as_correlation
+from nsgp_jax.parts.correlations import Correlation
+from nsgp_jax.parts.covariances import Correlated, Covariance, Features
 from nsgp_jax.parts.means import Mean
-from nsgp_jax.parts.noises import Nugget
+from nsgp_jax.parts.noises import Noise
+from nsgp_jax.parts.times import Autoregressive, Time
 from nsgp_jax.parts.variances import Variance, VarianceField, as_variance
-from nsgp_jax.parts.warps import WARPS, Warp, as_warp
+from nsgp_jax.parts.warps import Warp
+from nsgp_jax.solvers.base import Factor, Process, Solver
+from nsgp_jax.solvers.dense import Dense
+
+Located = TypeVar("Located", Frame, Points)
 
 
 class AtSites(NamedTuple):
-    """The model evaluated at the sites.
+    """The model evaluated at the sites: their images, the variance field, and the factor.
 
-    `core` is the covariance with each site divided by its `sd`. Unless the nugget is additive it
-    does not depend on the latent field, so draws of that field share one factorisation.
+    Unless the nugget is additive, the factor depends on the field only through the sites' standard
+    deviations, so draws of the field share one factorisation.
     """
 
     images: Float[Array, "n k"]
     loading: Float[Array, "n j"] | None
     eta: Float[Array, " n"]
-    sd: Float[Array, " n"]
-    core: Float[Array, "n n"]
-
-    @property
-    def covariance(self) -> Float[Array, "n n"]:
-        """The covariance of one time's observations, given the latent field."""
-        return self.core * jnp.outer(self.sd, self.sd)
+    factor: Factor
 
 
 class Model(eqx.Module):
@@ -58,18 +59,23 @@ class Model(eqx.Module):
         fixed: Values, by parameter name, to hold instead of estimating. "alpha" fixes the latent
             field at the sites.
         jitter: Added to the diagonal of each correlation matrix.
+        covariance, time, solver: Parts in place of the correlation, of `autocorrelation`, and of
+            the dense solver. They are for contributors; see docs/architecture.md.
     """
 
     mean: Mean
     warp: Warp
     correlation: Correlation
     variance: Variance
-    nugget: Nugget
+    nugget: Noise
     autocorrelation: bool = eqx.field(static=True)
     transform: str = eqx.field(static=True)
     priors: dict[str, dist.Distribution]
     fixed: dict[str, np.ndarray]
     jitter: float = eqx.field(static=True)
+    covariance: Covariance | None
+    time: Time
+    solver: Solver
 
     def __init__(
         self,
@@ -78,22 +84,27 @@ class Model(eqx.Module):
         warp: str | Warp = "identity",
         correlation: str | Correlation = "exponential",
         variance: str | Variance = "constant",
-        nugget: str | Nugget = "additive",
+        nugget: str | Noise = "additive",
         autocorrelation: bool = False,
         transform: str = "none",
         priors: str | Mapping[str, dist.Distribution] | None = None,
         fixed: Mapping[str, ArrayLike] | None = None,
         jitter: float = 1e-8,
+        covariance: str | Covariance | None = None,
+        time: str | Time | None = None,
+        solver: str | Solver | None = None,
     ) -> None:
-        self.mean = mean if isinstance(mean, Mean) else Mean(mean)
-        self.warp = as_warp(warp)
-        self.correlation = as_correlation(correlation)
+        self.mean, self.warp = as_part(Mean, mean, "mean"), as_part(Warp, warp, "warp")
+        self.correlation = as_part(Correlation, correlation, "correlation")
         self.variance = as_variance(variance, self.correlation)
-        self.nugget = nugget if isinstance(nugget, Nugget) else Nugget(nugget)
+        self.nugget = as_part(Noise, nugget, "nugget")
+        self.covariance = as_part(Covariance, covariance, "covariance") if covariance else None
+        self.time = as_part(Time, time or (Autoregressive() if autocorrelation else Time()), "time")
+        self.solver = as_part(Solver, solver or Dense(), "solver")
         check_choice("transform", transform, TRANSFORMS)
         if not 0 <= jitter < 1:
             raise InputError(f"jitter is {jitter}; give a small number that is not negative")
-        self.autocorrelation, self.transform, self.jitter = autocorrelation, transform, jitter
+        self.autocorrelation, self.transform, self.jitter = self.time.serial, transform, jitter
         if isinstance(priors, str):
             priors, held = preset(priors, self.warp, self.variance)
             fixed = held | dict(fixed or {})
@@ -109,7 +120,43 @@ class Model(eqx.Module):
     @property
     def field(self) -> VarianceField | None:
         """The variance field, if there is one."""
-        return self.variance if isinstance(self.variance, VarianceField) else None
+        return self.variance.field
+
+    @property
+    def process(self) -> Covariance:
+        """The covariance of Z."""
+        return self.covariance or Correlated(self.correlation)
+
+    @property
+    def by_distance(self) -> bool:
+        """Whether the covariance of Z is a function of distance in the warped plane."""
+        return self.covariance is None and self.correlation.by_distance
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """Every part, in the order of their parameters, which fixes the random streams."""
+        return (
+            self.variance,
+            self.process,
+            self.nugget,
+            self.warp,
+            self.mean,
+            self.time,
+            self.solver,
+        )
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The covariates that the parts read, those of the mean first."""
+        return (
+            *self.mean.columns(),
+            *(name for part in self.parts if part is not self.mean for name in part.columns()),
+        )
+
+    @property
+    def default_method(self) -> str:
+        """A spline is sampled, and the rest maximised."""
+        return "bayes" if self.warp.bends else "ml"
 
     @property
     def has_latent(self) -> bool:
@@ -125,35 +172,33 @@ class Model(eqx.Module):
 
     def describe(self) -> str:
         """Name the parts in plain words."""
-        mean = "a level for each site" if self.mean.kind == "site" else f"{self.mean.kind} mean"
-        words = [mean, *(f"covariate {name}" for name in self.mean.covariates)]
-        words += [f"{self.mean.harmonics} harmonics"] * bool(self.mean.harmonics)
-        words += [f"{_name(self.warp, WARPS)} warp"] * (type(self.warp) is not Warp)
-        words.append(f"{_name(self.correlation, CORRELATIONS)} correlation")
-        if self.field:
-            rank = f" of rank {self.field.rank}" * bool(self.field.rank)
-            words.append(f"variance field{rank}" + " with site effects" * self.field.site_effects)
-        else:
-            words.append(
-                "constant variance" if type(self.variance) is Variance else "known variance"
-            )
-        nugget = "no nugget" if self.nugget.kind == "none" else f"{self.nugget.kind} nugget"
-        words.append(nugget + " with site effects" * self.nugget.site_effects)
-        words += ["lag-1 autocorrelation"] * self.autocorrelation
-        words += [f"{self.transform} transform"] * (self.transform != "none")
-        return ", ".join(words)
+        words = [
+            self.mean.describe(),
+            *[f"{self.warp.describe()} warp"] * (not self.warp.traits.plain),
+        ]
+        words += [part.describe() for part in (self.process, self.variance, self.nugget)]
+        words += [part.describe() for part in (self.time, self.solver) if not part.traits.plain]
+        return ", ".join(words + [f"{self.transform} transform"] * (self.transform != "none"))
+
+    def arguments(self) -> dict[str, Any]:
+        """Return keywords that rebuild it, less any of the last three that are implied."""
+        implied = {
+            "covariance": None,
+            "time": Autoregressive() if self.autocorrelation else Time(),
+            "solver": Dense(),
+        }
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {k: part for k, part in given.items() if k not in implied or part != implied[k]}
+
+    def seen_by(self, part: Part, located: Located) -> Located:
+        """Return points or a frame with only the covariates that this part reads."""
+        own = [self.columns.index(name) for name in part.columns()]
+        return located._replace(covariates=located.covariates[:, own]) if own else located
 
     def declared(self, frame: Frame) -> dict[str, Parameter]:
         """Return every parameter of the parts, with its default prior."""
-        declared = self.variance.parameters(frame)
-        declared |= with_suffix(self.correlation.parameters(frame), "_z")
-        declared |= self.nugget.parameters(frame) | self.warp.parameters(frame)
-        if len(start := frame.constants["beta_start"]):
-            unit = frame.constants["beta_unit"]
-            declared["beta"] = Parameter(dist.Normal(start, 5 * unit), start, unit=unit / 3)
-        if self.autocorrelation:
-            declared["autocorrelation"] = Parameter(dist.Uniform(-1.0, 1.0), 0.2, (-0.999, 0.999))
-        return declared
+        each = (part.parameters(self.seen_by(part, frame)) for part in self.parts)
+        return {name: parameter for own in each for name, parameter in own.items()}
 
     def free(self, frame: Frame) -> dict[str, Parameter]:
         """Return the parameters that are not fixed."""
@@ -184,13 +229,14 @@ class Model(eqx.Module):
         images = self.warp.at_sites(params, frame)
         return self.field.loading(params, images, self.knots(params, frame), self.jitter)
 
-    def rho(self, params: Params, a: Array, b: Array) -> Float[Array, "n m"]:
-        """Return the correlation of Z between points of the warped plane."""
-        return self.correlation.between(without_suffix(params, "_z"), a, b)
+    def features(self, params: Params, frame: Frame, points: Points, images: Array) -> Features:
+        """Return what the covariance of Z needs to know of points that have these images."""
+        moved = self.seen_by(self.process, points._replace(coords=images))
+        return self.process.features(params, self.seen_by(self.process, frame), moved)
 
-    def rho_diagonal(self, params: Params, a: Array) -> Float[Array, " n"]:
-        """Return the diagonal of `rho(a, a)`."""
-        return self.correlation.diagonal(without_suffix(params, "_z"), a)
+    def noise_at(self, params: Params, points: Points) -> Float[Array, "#m"]:
+        """Return the nugget at some points."""
+        return self.nugget.at(params, self.seen_by(self.nugget, points))
 
     def log_variance(self, params: Params, points: Float[Array, "m d"]) -> Float[Array, " m"]:
         """Return log s^2 where eta is zero."""
@@ -203,14 +249,8 @@ class Model(eqx.Module):
         if eta is None:
             eta = jnp.zeros(len(images)) if loading is None else loading @ params["latent"]
         variance = jnp.exp(self.log_variance(params, frame.coords) + eta)
-        noise = self.nugget.at_sites(params)
-        noise = noise / variance if self.nugget.kind == "additive" else noise
-        core = add_diagonal(self.rho(params, images, images), self.jitter + noise)
-        return AtSites(images, loading, eta, jnp.sqrt(variance), core)
-
-
-def _name(part: eqx.Module, known: Mapping[str, eqx.Module]) -> str:
-    """Return the name that a part goes by: that of an equal one, or else of one of its class."""
-    alike = [name for name, other in known.items() if type(other) is type(part)]
-    equal = [name for name in alike if known[name] == part]
-    return [*equal, *alike, type(part).__name__][0]
+        noise = self.noise_at(params, frame.points)
+        noise = self.jitter + (noise / variance if self.nugget.additive else noise)
+        features = self.features(params, frame, frame.points, images)
+        process = Process(self.process, self.time, params, features, jnp.sqrt(variance), noise)
+        return AtSites(images, loading, eta, self.solver.factor(process, frame.plan))

@@ -3,8 +3,8 @@
 import numpyro.distributions as dist
 
 from nsgp_jax.errors import check_choice
-from nsgp_jax.parts.variances import Variance, VarianceField
-from nsgp_jax.parts.warps import ThinPlate, Warp
+from nsgp_jax.parts.variances import Variance
+from nsgp_jax.parts.warps import Warp
 
 
 def preset(
@@ -17,10 +17,10 @@ def preset(
     """
     check_choice("set of priors", name, ("damian",))
     priors = {"sigma2": dist.Exponential(1.0), "phi_z": dist.Exponential(1.0)}
-    if isinstance(variance, VarianceField):
+    if variance.field:
         priors["sigma2"] = dist.LogNormal(0.0, 10.0)
         priors["tau2"] = dist.InverseGamma(1.0, 0.1)
         priors["phi_alpha"] = dist.Uniform(0.0, 50.0)
-    if isinstance(warp, ThinPlate):
+    if warp.bends:
         return priors | {"stretch": dist.Normal(0.0, 2.0)}, {"warp_scale": 1.0}
     return priors, {}

@@ -1,29 +1,20 @@
 """Data made ready for a model: pure arrays that can be traced, stacked and batched."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from nsgp_jax.compiling import compiled
-from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.data import Data, Sites, numeric_times
 from nsgp_jax.core.frame import Frame, site_frame
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import transformed
 from nsgp_jax.model.model import Model
-from nsgp_jax.solvers import gaps
+from nsgp_jax.solvers.gaps import Pattern, find_pattern
 from nsgp_jax.solvers.observations import Observations
-
-
-class Pattern(NamedTuple):
-    """Which times are complete and which values are missing; see `Observations`."""
-
-    complete: Int[Any, " c"]
-    gappy: Int[Any, " g"]
-    missing: Int[Any, "g m"]
-    serial: tuple[Any, Any] | None
 
 
 class Problem(NamedTuple):
@@ -32,7 +23,7 @@ class Problem(NamedTuple):
     frame: Frame
     observations: Observations
 
-    def mix(self, params: Params) -> Float[Array, " 1+p"]:
+    def residual_weights(self, params: Params) -> Float[Array, " 1+p"]:
         """Return the weights that turn the tables into residuals."""
         start = self.frame.constants["beta_start"]
         return jnp.append(1.0, start - params.get("beta", start))
@@ -42,26 +33,8 @@ def log_likelihood(
     model: Model, problem: Problem, params: Params, eta: Array | None = None
 ) -> Float[Array, ""]:
     """Return the log likelihood given every parameter, the latent field included."""
-    covariance = model.at_sites(params, problem.frame, eta).covariance
-    rho = params.get("autocorrelation")
-    return problem.observations.log_likelihood(covariance, problem.mix(params), rho)
-
-
-def design_tables(
-    model: Model, frame: Frame, points: Array, covariates: Array
-) -> Float[Array, "p T m"]:
-    """Return each column of the mean's design as a table of times by points."""
-    in_space, in_time = (
-        model.mean.site_design(frame, points, covariates),
-        model.mean.time_design(frame),
-    )
-    shape = (len(in_time), len(points))
-    return jnp.concatenate(
-        [
-            jnp.broadcast_to(in_space.T[:, None, :], (in_space.shape[1], *shape)),
-            jnp.broadcast_to(in_time.T[:, :, None], (in_time.shape[1], *shape)),
-        ]
-    )
+    factor, seen = model.at_sites(params, problem.frame, eta).factor, problem.observations
+    return seen.log_likelihood(*factor.forms(seen, problem.residual_weights(params)[None]))
 
 
 @compiled
@@ -82,7 +55,7 @@ def build_problem(
     frame = site_frame(coords, covariates)._replace(constants={"times": times})
 
     site_means = model.mean.kind == "site"
-    tables = jnp.concatenate([values[None], design_tables(model, frame, coords, covariates)])
+    tables = jnp.concatenate([values[None], model.mean.design(frame, frame.points)])
     tables, counts = jnp.where(seen, tables, 0), jnp.sum(seen, axis=0) * 1.0
     if site_means:
         tables = jnp.where(seen, tables - jnp.sum(tables, axis=1, keepdims=True) / counts, 0)
@@ -98,7 +71,9 @@ def build_problem(
     constants = {"times": times, "beta_start": beta, "beta_unit": jnp.sqrt(variance) / sizes}
     if model.field:
         constants["spread"] = jnp.sum(tables[0] ** 2, axis=0) / counts
-    frame = frame._replace(variance=variance, constants=constants | model.warp.constants(frame))
+    for part in model.parts:
+        constants |= part.constants(model.seen_by(part, frame))
+    frame = frame._replace(variance=variance, constants=constants)
     observations = Observations(
         _compress(tables[:, pattern.complete], model.mean.time_design(frame).shape[1]),
         tables[:, pattern.gappy],
@@ -124,30 +99,9 @@ def _compress(tables: Float[Array, "1+p c n"], waves: int) -> Float[Array, "1+p 
     return basis.T @ tables
 
 
-def find_pattern(missing: np.ndarray, serial: bool, times: np.ndarray | None) -> Pattern:
-    """Index the gaps. Under autocorrelation a step is the median interval between times."""
-    gappy = missing.any(axis=1) | serial
-    links = None
-    if serial:
-        intervals = np.ones(len(missing) - 1) if times is None else np.diff(times)
-        steps = np.maximum(np.rint(intervals / np.median(intervals)), 1).astype(int)
-        links = steps, np.array(np.nonzero(missing))
-    index = gaps.missing_index(missing[gappy])
-    return Pattern(np.flatnonzero(~gappy), np.flatnonzero(gappy), index, links)
-
-
-def numeric_times(data: Data) -> Float[np.ndarray, " T"]:
-    """Return days since 1970 for dates, numbers as they are, and positions for text."""
-    if data.times is None or data.covariance is not None or data.times.dtype.kind not in "Miuf":
-        return np.arange(max(len(data.values), 1), dtype=float)
-    if data.times.dtype.kind == "M":
-        return (data.times - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
-    return data.times.astype(float)
-
-
 def covariate_table(model: Model, sites: Sites) -> Float[np.ndarray, "n c"]:
-    """Return the covariates that the model's mean names, a column each."""
-    columns = [sites.covariates[name] for name in model.mean.covariates]
+    """Return the covariates that the model's parts read, a column each."""
+    columns = [sites.covariates[name] for name in model.columns]
     return np.reshape(columns, (-1, len(sites))).T
 
 
@@ -172,4 +126,4 @@ def prepare(model: Model, data: Data) -> Problem:
         counts = np.full(len(data.sites), size - observations.site_means)
         observations = eqx.tree_at(lambda o: (o.times, o.counts), observations, (size, counts))
         frame = frame._replace(variance=jnp.asarray(np.diag(data.covariance).mean()))
-    return Problem(frame, observations)
+    return Problem(frame._replace(plan=model.solver.plan(data.coords)), observations)

@@ -1,5 +1,7 @@
 """The correlation part of the model."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -8,19 +10,27 @@ from jaxtyping import Array, Float
 from nsgp_jax import kernels
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Parameter, Params, log_normal, with_suffix, without_suffix
-from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.core.part import Part, register
+from nsgp_jax.errors import InputError
 
 
-class Correlation(eqx.Module):
+class Correlation(Part):
     """An isotropic correlation. Subclass it and define `__call__` to use your own.
 
     It sees its parameters under plain names (`phi`). A fit reports them with the suffix of
     the process that they belong to (`phi_z`, `phi_alpha`).
     """
 
+    kernel_scale: ClassVar[float] = 1.0
+
     def __call__(self, params: Params, distance: Float[Array, "*s"]) -> Float[Array, "*s"]:
         """Return the correlation at each distance."""
         raise TypeError(f"{type(self).__name__} must define __call__(params, distance)")
+
+    @property
+    def by_distance(self) -> bool:
+        """Whether it is a function of distance alone."""
+        return type(self).between is Correlation.between
 
     def rate(self, length: Array) -> Array:
         """Return the phi at which the correlation decays over about this length."""
@@ -54,7 +64,9 @@ class Exponential(Correlation):
 
 
 class Gaussian(Correlation):
-    """exp(-phi d^2)."""
+    """exp(-phi d^2). Convolved with itself, a kernel of rate 2 phi has this correlation."""
+
+    kernel_scale = 2**0.5
 
     def __call__(self, params: Params, distance: Array) -> Array:
         return kernels.gaussian(distance, params["phi"])
@@ -167,21 +179,11 @@ class Weighted(Correlation):
         return far, jnp.sqrt(params["ratio"] * (1 - far))
 
 
-CORRELATIONS: dict[str, Correlation] = {
-    "exponential": Exponential(),
-    "gaussian": Gaussian(),
-    "spherical": Spherical(),
-    "matern": Matern(),
-    "matern32": Matern(nu=1.5),
-    "matern52": Matern(nu=2.5),
-    "powered_exponential": PoweredExponential(),
-    "smoothed_nugget": SmoothedNugget(),
-}
-
-
-def as_correlation(given: str | Correlation) -> Correlation:
-    """Look a correlation up by name."""
-    if isinstance(given, Correlation):
-        return given
-    check_choice("correlation", given, CORRELATIONS)
-    return CORRELATIONS[given]
+register(Exponential, key="exponential", names={"exponential": Exponential()})
+register(Gaussian, key="gaussian", names={"gaussian": Gaussian()})
+register(Spherical, key="spherical", names={"spherical": Spherical()})
+_ORDERS = {"matern": None, "matern32": 1.5, "matern52": 2.5}
+register(Matern, key="matern", names={name: Matern(nu=nu) for name, nu in _ORDERS.items()})
+for _key, _part in ("powered_exponential", PoweredExponential), ("smoothed_nugget", SmoothedNugget):
+    register(_part, key=_key, names={_key: _part()})
+register(Weighted, key="weighted", words="Correlation blends that of two processes")

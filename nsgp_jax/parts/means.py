@@ -5,15 +5,20 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.frame import Frame, Points
+from nsgp_jax.core.parameters import Parameter, Params
+from nsgp_jax.core.part import Part, register
 from nsgp_jax.errors import InputError, check_choice
 
 _DEGREES = {"zero": -1, "site": -1, "constant": 0, "linear": 1, "quadratic": 2}
 
 
-class Mean(eqx.Module):
+class Mean(Part):
     """The mean of the process.
 
     Coordinates and covariates are centred on the sites, so the intercept is the level at the
@@ -33,6 +38,8 @@ class Mean(eqx.Module):
     harmonics: int = eqx.field(static=True)
     period: float = eqx.field(static=True)
 
+    meanings = {"beta": "coefficients of the mean"}
+
     def __init__(
         self,
         kind: str = "constant",
@@ -47,16 +54,61 @@ class Mean(eqx.Module):
         self.kind, self.harmonics, self.period = kind, int(harmonics), float(period)
         self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
 
-    def site_design(
-        self, frame: Frame, points: Float[Array, "m d"], covariates: Float[Array, "m c"]
-    ) -> Float[Array, "m p"]:
-        """Return the columns that vary between sites."""
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        start, unit = frame.constants["beta_start"], frame.constants["beta_unit"]
+        return (
+            {"beta": Parameter(dist.Normal(start, 5 * unit), start, unit=unit / 3)}
+            if len(start)
+            else {}
+        )
+
+    def columns(self) -> tuple[str, ...]:
+        return self.covariates
+
+    def check(self, data: Data) -> None:
+        times, count = data.sample_size, np.sum(~np.isnan(data.values))
+        sparse = data.covariance is None and count < 2 * len(data.sites)
+        if self.kind == "site" and (times < 3 or sparse):
+            raise InputError(
+                "a level for each site needs replicates at 3 or more times, and there are "
+                f"{times}; add a time column, or choose a constant mean"
+            )
+        if self.harmonics and times == 1 and data.coords.shape[1] > 1:
+            raise InputError("harmonics need times or a one-dimensional series; remove them")
+        if self.harmonics and times > 1 and np.asarray(data.times).dtype.kind not in "Miuf":
+            raise InputError("harmonics need times that are dates or numbers, and these are text")
+
+    def describe(self) -> str:
+        words = ["a level for each site" if self.kind == "site" else f"{self.kind} mean"]
+        words += [f"covariate {name}" for name in self.covariates]
+        return ", ".join(words + [f"{self.harmonics} harmonics"] * bool(self.harmonics))
+
+    def at(self, params: Params, frame: Frame, points: Points) -> Float[Array, "T m"]:
+        """Return the regression mean as a table of times by points."""
+        return jnp.tensordot(params.get("beta", jnp.zeros(0)), self.design(frame, points), 1)
+
+    def design(self, frame: Frame, points: Points) -> Float[Array, "p T m"]:
+        """Return each column of the design as a table of times by points."""
+        in_space, in_time = self._site_design(frame, points).T, self.time_design(frame).T
+        shape = (in_time.shape[1], len(points.coords))
+        tables = in_space[:, None, :], in_time[:, :, None]
+        return jnp.concatenate([jnp.broadcast_to(a, (len(a), *shape)) for a in tables])
+
+    def without_waves(self, frame: Frame, values: np.ndarray) -> np.ndarray:
+        """Take the least-squares harmonics in time out of a table of values."""
+        if not self.harmonics:
+            return values
+        waves = np.asarray(self.time_design(frame))
+        return values - (waves @ frame.constants["beta_start"][-waves.shape[1] :])[:, None]
+
+    def _site_design(self, frame: Frame, where: Points) -> Float[Array, "m p"]:
+        points, own = where.coords, slice(len(self.covariates))
         centred = points - frame.centre
         columns = [
             jnp.prod(centred[:, list(axes)], axis=1) for axes in self._terms(points.shape[1])
         ]
         if self.kind != "site":
-            columns += list((covariates - jnp.mean(frame.covariates, axis=0)).T)
+            columns += list((where.covariates - jnp.mean(frame.covariates, axis=0))[:, own].T)
         if len(frame.constants["times"]) == 1:
             columns += list(self._waves(points[:, 0]).T)
         return jnp.stack(columns, axis=1) if columns else jnp.zeros((len(points), 0))
@@ -79,3 +131,6 @@ class Mean(eqx.Module):
     def _waves(self, times: Array) -> Array:
         phase = 2 * jnp.pi / self.period * jnp.outer(times, jnp.arange(1, self.harmonics + 1))
         return jnp.hstack([jnp.cos(phase), jnp.sin(phase)])
+
+
+register(Mean, key="mean", names={kind: Mean(kind) for kind in _DEGREES})

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import (
     Parameter,
@@ -17,13 +18,28 @@ from nsgp_jax.core.parameters import (
     with_suffix,
     without_suffix,
 )
-from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.core.part import Part, as_part, register
+from nsgp_jax.errors import InputError
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert_lower
-from nsgp_jax.parts.correlations import Correlation, as_correlation
+from nsgp_jax.parts.correlations import Correlation
 
 
-class Variance(eqx.Module):
+class Variance(Part):
     """One variance everywhere."""
+
+    meanings = {"sigma2": "variance of the process; its median if there is a variance field"}
+
+    @property
+    def field(self) -> "VarianceField | None":
+        """Itself, if it is a variance field."""
+        return None
+
+    def describe(self) -> str:
+        return "constant variance" if self.traits.plain else "known variance"
+
+    def moved(self, back: Callable[[Array], Array]) -> "Variance":
+        """Return the same variance in other coordinates, given the map back from them."""
+        return self
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         """Declare the parameters."""
@@ -43,6 +59,9 @@ class KnownVariance(Variance):
     def offset(self, points: Array) -> Array:
         return jnp.log(self.function(points))
 
+    def moved(self, back: Callable[[Array], Array]) -> Variance:
+        return KnownVariance(lambda points: self.function(back(points)))
+
 
 class VarianceField(Variance):
     """A log-Gaussian variance on the warped plane: eta = tau alpha, plus any site effects.
@@ -60,6 +79,13 @@ class VarianceField(Variance):
     rank: int | None = eqx.field(static=True)
     site_effects: bool = eqx.field(static=True)
 
+    effects = ("latent",)
+    meanings = Variance.meanings | {
+        "tau2": "variance of the log variance",
+        "phi_alpha": "rate at which the log variance's correlation falls",
+        "site_variance_sd": "spread of the sites' own log variances",
+    }
+
     def __init__(
         self,
         *,
@@ -69,8 +95,22 @@ class VarianceField(Variance):
     ) -> None:
         if rank is not None and rank < 2:
             raise InputError(f"the variance field's rank is {rank}; give 2 or more")
-        self.correlation = as_correlation(correlation)
+        self.correlation = as_part(Correlation, correlation, "correlation")
         self.rank, self.site_effects = rank, site_effects
+
+    @property
+    def field(self) -> "VarianceField":
+        return self
+
+    def check(self, data: Data) -> None:
+        if (self.rank or 0) > (n := len(data.sites)):
+            raise InputError(
+                f"the variance field's rank is above the {n} sites; lower it or leave it out"
+            )
+
+    def describe(self) -> str:
+        rank = f" of rank {self.rank}" * bool(self.rank)
+        return f"variance field{rank}" + " with site effects" * self.site_effects
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         n, d = frame.coords.shape
@@ -131,9 +171,20 @@ class VarianceField(Variance):
         if knots is not None:
             mean = self.basis(params, points, knots) @ params["latent"][: self.rank]
             return mean, jnp.full_like(mean, self.site_variance(params))
-        white = invert_lower(loading) @ self.smooth_covariance(params, sites, points)
+        white = self._whitened(params, loading, sites, points)
         smooth = jnp.maximum(params["tau2"] - jnp.sum(white**2, axis=0), 0)
         return params["latent"] @ white, smooth + self.site_variance(params)
+
+    def joint_root(
+        self, params: Params, loading: Array, sites: Array, points: Array, jitter: float
+    ) -> Float[Array, "m m"]:
+        """Return a root of the covariance of eta among new points given the sites, at full rank."""
+        white = self._whitened(params, loading, sites, points)
+        joint = self.covariance(params, points, max(jitter, 1e-8)) - white.T @ white
+        return cholesky(add_diagonal(joint, 1e-10))
+
+    def _whitened(self, params: Params, loading: Array, sites: Array, points: Array) -> Array:
+        return invert_lower(loading) @ self.smooth_covariance(params, sites, points)
 
     def left_out(
         self, params: Params, loading: Array, sites: Array, knots: Array | None
@@ -145,7 +196,7 @@ class VarianceField(Variance):
         variance = 1 / jnp.sum(whiten**2, axis=0)
         return loading @ params["latent"] - variance * (params["latent"] @ whiten), variance
 
-    def effects(
+    def own_effects(
         self, params: Params, loading: Array
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """Return the mean and variance of each site's own effect given eta."""
@@ -162,7 +213,10 @@ class VarianceField(Variance):
 
 def as_variance(given: str | Variance, correlation: Correlation) -> Variance:
     """Look a variance up by name. A field takes the correlation family of the process."""
-    if isinstance(given, Variance):
-        return given
-    check_choice("variance", given, ("constant", "field"))
-    return Variance() if given == "constant" else VarianceField(correlation=correlation)
+    if given == "field":
+        return VarianceField(correlation=correlation)
+    return as_part(Variance, given, "variance")
+
+
+register(Variance, key="constant_variance", names={"constant": Variance()}, plain=True)
+register(VarianceField, key="variance_field", names={"field": VarianceField()}, needs_matrix=True)

@@ -1,6 +1,9 @@
 """The warp: the map from the geographic plane to the one where correlation is isotropic."""
 
+from typing import ClassVar
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -9,13 +12,21 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from nsgp_jax import kernels
+from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.network import repeated_sites, spans_space
 from nsgp_jax.core.parameters import Parameter, Params, log_normal, random_effects
-from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.core.part import Part, register
+from nsgp_jax.errors import InputError, listing
 
 
-class Warp(eqx.Module):
-    """The identity. Subclass it, and define `parameters` and `__call__`, to use your own."""
+class Warp(Part):
+    """The identity. Subclass it, and define `parameters` and `__call__`, to use your own.
+
+    One that `bends` has effects `bend`, with a scale `warp_scale`, over `warp_basis`.
+    """
+
+    bends: ClassVar[bool] = False
 
     def __call__(
         self, params: Params, frame: Frame, points: Float[Array, "m d"]
@@ -23,13 +34,15 @@ class Warp(eqx.Module):
         """Return the image of each point, in the units of the coordinates."""
         return _in_axes(frame, points)
 
-    def parameters(self, frame: Frame) -> dict[str, Parameter]:
-        """Declare the parameters."""
-        return {}
+    def jacobians(self, params: Params, frame: Frame, points: Array) -> Float[Array, "m k d"]:
+        """Return the derivative at each point."""
+        tangents = jnp.eye(points.shape[1])[:, None, :] * jnp.ones_like(points)
+        along = jax.vmap(lambda t: jax.jvp(lambda x: self(params, frame, x), (points,), (t,))[1])
+        return jnp.moveaxis(along(tangents), 0, -1)
 
-    def constants(self, frame: Frame) -> dict[str, Array]:
-        """Return arrays to work out once and keep in `frame.constants`."""
-        return {}
+    def matrix(self, params: Params, frame: Frame) -> Float[Array, "d d"]:
+        """Return the matrix of the linear part."""
+        return jnp.eye(frame.coords.shape[1])
 
     def at_sites(self, params: Params, frame: Frame) -> Float[Array, "n k"]:
         """Return the images of the sites."""
@@ -51,6 +64,20 @@ class Affine(Warp):
     direction. If the frame holds standard `axes`, it acts on the points in those.
     """
 
+    meanings = {
+        "anisotropy_ratio": "longest range of correlation over the shortest",
+        "anisotropy_angle": "direction of the longest range, in degrees anticlockwise "
+        "from x or east",
+    }
+
+    def check(self, data: Data) -> None:
+        if not spans_space(data.sites):
+            flat = "collinear" if data.coords.shape[1] == 2 else "coplanar"
+            raise InputError(
+                f"the sites ({listing(data.sites.names)}) are {flat}, so a warp of the whole space "
+                "is undetermined; give fewer coordinates, such as the distance along the line"
+            )
+
     def __call__(self, params: Params, frame: Frame, points: Array) -> Array:
         return self._stretched(params, frame, _in_axes(frame, points))
 
@@ -64,7 +91,6 @@ class Affine(Warp):
         return {"stretch": stretch} if size else {}
 
     def matrix(self, params: Params, frame: Frame) -> Float[Array, "d d"]:
-        """Return the matrix of the linear part."""
         d = frame.coords.shape[1]
         return jnp.ones((1, 1)) if d == 1 else _exponential(params["stretch"], d)
 
@@ -93,6 +119,20 @@ class ThinPlate(Affine):
 
     rank: int | None = eqx.field(static=True, default=None, kw_only=True)
     dimension: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    bends = True
+    effects = ("bend",)
+    meanings = {"warp_scale": "how far the map bends"} | Affine.meanings
+
+    def check(self, data: Data) -> None:
+        if repeats := repeated_sites(data.sites):
+            raise InputError(
+                f"a spline cannot have repeated locations (sites {listing(repeats)}); "
+                "average or drop the repeats, or use an affine warp"
+            )
+        super().check(data)
+        if (self.dimension or np.inf) < (d := data.coords.shape[1]):
+            raise InputError(f"the warp's dimension must be at least {d}, that of the coordinates")
 
     def __check_init__(self) -> None:
         for name, value in (("rank", self.rank), ("dimension", self.dimension)):
@@ -188,17 +228,29 @@ def _in_axes(frame: Frame, points: Array) -> Array:
     return points if axes is None else (points - frame.centre) @ axes
 
 
-WARPS: dict[str, Warp] = {
-    "identity": Warp(),
-    "affine": Affine(),
-    "spline": ThinPlate(),
-    "normal_cdf": NormalCdf(),
-}
-
-
-def as_warp(given: str | Warp) -> Warp:
-    """Look a warp up by name."""
-    if isinstance(given, Warp):
-        return given
-    check_choice("warp", given, WARPS)
-    return WARPS[given]
+_RIGID = {"linear": True, "can_fold": False}
+register(
+    Warp,
+    key="identity",
+    names={"identity": Warp()},
+    plain=True,
+    words="Correlation depends on distance alone",
+    **_RIGID,
+)
+register(
+    Affine,
+    key="affine",
+    names={"affine": Affine()},
+    unit_free=True,
+    words="Correlation reaches further in one direction than in another",
+    **_RIGID,
+)
+register(
+    ThinPlate,
+    key="thin_plate",
+    names={"spline": ThinPlate()},
+    unit_free=True,
+    needs_matrix=True,
+    words="The reach and the direction of correlation change from place to place",
+)
+register(NormalCdf, key="normal_cdf", names={"normal_cdf": NormalCdf()}, can_fold=False)

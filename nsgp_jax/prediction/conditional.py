@@ -4,43 +4,22 @@ Everything here can be traced.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from nsgp_jax import kernels
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import Frame, Points, new_points
 from nsgp_jax.core.parameters import Params
-from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert_lower, whitened_norms
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import AtSites, Model
-from nsgp_jax.model.problem import design_tables
-from nsgp_jax.solvers import gaps
-
-_TILE = 128
-
-
-class Series(NamedTuple):
-    """The transformed values less any site levels, with NaN in the gaps, and the gaps' index.
-
-    `rows` are the times to predict.
-    """
-
-    values: Float[Any, "T n"]
-    missing: Int[Any, "T g"]
-    serial: tuple[Int[Any, " T-1"], Int[Any, "2 M"]] | None
-    rows: Int[Any, " t"]
-
-
-class Targets(NamedTuple):
-    """Where to predict. `site` is the fitted site that a point is, or -1."""
-
-    points: Float[Any, "m d"]
-    covariates: Float[Any, "m c"]
-    site: Int[Any, " m"]
+from nsgp_jax.parts.covariances import Covariance, Features
+from nsgp_jax.parts.variances import VarianceField
+from nsgp_jax.solvers.base import Moments, Process, Series
 
 
 class Local(NamedTuple):
@@ -98,132 +77,122 @@ class Levels(NamedTuple):
         ), extra
 
 
-def complete_series(values: Float[Array, "T n"]) -> Series:
-    """Wrap values that have no gaps and independent times."""
-    return Series(values, jnp.zeros((len(values), 0), int), None, jnp.arange(len(values)))
-
-
-def plain_targets(points: Float[Array, "m d"]) -> Targets:
-    """Wrap new points that have no covariates."""
-    return Targets(points, jnp.zeros((len(points), 0)), jnp.full(len(points), -1))
-
-
 def local_law(
-    model: Model, frame: Frame, params: Params, sites: AtSites, targets: Targets, images: Array
+    model: Model, frame: Frame, params: Params, sites: AtSites, points: Points, images: Array
 ) -> Local:
-    """Return the variance and nugget at the targets. A new site draws its effects afresh."""
-    known, zeros = targets.site >= 0, jnp.zeros(len(images))
-    eta, spread = zeros, zeros
+    """Return the variance and nugget at some points. A new site draws its effects afresh."""
+    eta = spread = jnp.zeros(len(images))
     if model.field and sites.loading is not None:
         knots = model.knots(params, frame)
         eta, spread = model.field.conditional(params, sites.loading, sites.images, images, knots)
-        eta, spread = jnp.where(known, sites.eta[targets.site], eta), jnp.where(known, 0, spread)
-    nugget = zeros + model.nugget.level(params)
-    if model.nugget.site_effects:
-        nugget = jnp.where(known, model.nugget.at_sites(params)[targets.site], nugget)
-    nugget_spread = jnp.where(known, 0, model.nugget.spread(params) ** 2)
-    return Local(model.log_variance(params, targets.points) + eta, spread, nugget, nugget_spread)
-
-
-def trend_at(model: Model, frame: Frame, params: Params, points: Array, covariates: Array) -> Array:
-    """Return the regression mean as a table of times by points."""
-    design = design_tables(model, frame, points, covariates)
-    return jnp.tensordot(params.get("beta", jnp.zeros(0)), design, 1)
-
-
-def fill(series: Series, params: Params, precision: Array, tables: Array) -> gaps.Filled:
-    """Put conditional means in the gaps of standardised tables."""
-    tables = jnp.where(jnp.isnan(series.values), 0, tables)
-    if series.serial is None:
-        return gaps.fill_independent(precision, tables, series.missing)
-    in_time = gaps.autoregression(params["autocorrelation"], series.serial[0], False)[0]
-    return gaps.fill_serial(precision, in_time, tables, series.missing, series.serial[1])
-
-
-def _gap_variance(series: Series, filled: gaps.Filled, weights: Float[Array, "n m"]) -> Array:
-    """Return what the filled gaps add to the kriging variance at each time."""
-    at_gaps = gaps.rows_at_gaps(weights, series.missing[series.rows])
-    return jnp.sum(at_gaps * (filled.covariance[series.rows] @ at_gaps), axis=1)
-
-
-def _in_tiles(work: Callable[[Array], Any], points: Float[Array, "m k"], sites: int) -> Any:
-    """Return work(points), whose arrays end in an axis of points. On a CPU, a few points at a
-    time keep their correlations with many sites in the cache."""
-    count, width = points.shape
-    if sites <= _TILE or count <= 8 * _TILE or jax.default_backend() != "cpu":
-        return work(points)
-    tiles = jnp.pad(points, ((0, -count % _TILE), (0, 0)), mode="edge").reshape(-1, _TILE, width)
-    return jax.tree.map(
-        lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1)[..., :count],
-        jax.lax.map(work, tiles),
+    return _local(
+        model, params, points, points.take(sites.eta, eta), points.take(0 * sites.eta, spread)
     )
 
 
-def conditional_law(
-    model: Model, frame: Frame, series: Series, targets: Targets, params: Params
+def _local(model: Model, params: Params, points: Points, eta: Array, spread: Array) -> Local:
+    unknown = jnp.where(jnp.asarray(points.site) >= 0, 0, model.nugget.spread(params) ** 2)
+    nugget = jnp.zeros(len(eta)) + model.noise_at(params, points)
+    return Local(model.log_variance(params, points.coords) + eta, spread, nugget, unknown)
+
+
+def _kriged(
+    model: Model,
+    frame: Frame,
+    series: Series,
+    points: Points,
+    params: Params,
+    local: Local,
+    krige: Callable[[Array], Moments],
 ) -> Law:
-    """Krige the standardised process to the targets.
+    """Return the law that `krige` gives from the residuals at the sites.
 
     If `params` holds a `beta_covariance`, the variance is that of universal kriging.
     """
-    sites, images = model.at_sites(params, frame), model.warp(params, frame, targets.points)
-    local = local_law(model, frame, params, sites, targets, images)
-    whiten = invert_lower(cholesky(sites.core))
-    tables = (series.values - trend_at(model, frame, params, frame.coords, frame.covariates))[None]
+    tables = (series.values - model.mean.at(params, frame, frame.points))[None]
     uncertain = params.get("beta_covariance", jnp.zeros(0)).size > 0
     if uncertain:
-        tables = jnp.vstack([tables, design_tables(model, frame, frame.coords, frame.covariates)])
-    tables, norms = tables / sites.sd, whitened_norms(whiten)
-    if series.missing.size:
-        precision = whiten.T @ whiten
-        filled = fill(series, params, precision, tables)
-        tables = filled.tables
-    solved = tables[:, series.rows] @ whiten.T @ whiten
-
-    def krige(images: Array) -> tuple[Array, Array]:
-        cross = model.rho(params, sites.images, images)
-        variance = (model.rho_diagonal(params, images) - norms(cross))[None]
-        if series.missing.size:
-            variance += _gap_variance(series, filled, precision @ cross)
-        return solved @ cross, variance
-
-    kriged, z_variance = _in_tiles(krige, images, len(whiten))
-    trend_variance = jnp.zeros((1, len(images)))
+        tables = jnp.vstack([tables, model.mean.design(frame, frame.points)])
+    kriged, z_variance = krige(tables)
+    trend_variance = jnp.zeros((1, len(points.coords)))
     if uncertain:
-        design = design_tables(model, frame, targets.points, targets.covariates)
-        shortfall = design[:, series.rows] - local.moment(1) * kriged[1:]
+        shortfall = model.mean.design(frame, points)[:, series.rows] - local.moment(1) * kriged[1:]
         spread = jnp.tensordot(params["beta_covariance"], shortfall, 1)
         trend_variance = jnp.sum(shortfall * spread, axis=0)
-    trend = trend_at(model, frame, params, targets.points, targets.covariates)[series.rows]
-    return Law(trend, trend_variance, kriged[0], jnp.maximum(z_variance, 0), local)
+    trend = model.mean.at(params, frame, points)[series.rows]
+    return Law(trend, trend_variance, kriged[0], z_variance, local)
 
 
-def linear_law(model: Model, frame: Frame, series: Series, targets: Targets, params: Params) -> Law:
-    """Krige with the unconditional covariance of SHP (Huang 2008, eqs. 3.25 and 3.26)."""
-    field = model.field
-    assert field is not None
-    sites, images = model.warp.at_sites(params, frame), model.warp(params, frame, targets.points)
-    total = params["tau2"] + field.site_variance(params)
-
-    def rho(other: Array) -> Array:
-        shared = field.smooth_covariance(params, sites, other) / total
-        return kernels.shp_correlation(model.rho(params, sites, other), shared, total)
-
-    variance = kernels.shp_moments(params["sigma2"], total).variance
-    noise = model.nugget.variance(model.nugget.at_sites(params), variance) / variance
-    own = 1 - jnp.exp(-field.site_variance(params) / 4)
-    whiten = invert_lower(cholesky(add_diagonal(rho(sites), own + noise + model.jitter)))
-    cross, precision = rho(images), whiten.T @ whiten
-    residuals = series.values - trend_at(model, frame, params, frame.coords, frame.covariates)
-    filled = fill(series, params, precision, residuals[None] / jnp.sqrt(variance))
-    z_variance = (
-        1 - whitened_norms(whiten)(cross) + _gap_variance(series, filled, precision @ cross)
+def conditional_law(
+    model: Model, frame: Frame, series: Series, points: Points, params: Params
+) -> Law:
+    """Krige the standardised process to some points."""
+    sites, images = model.at_sites(params, frame), model.warp(params, frame, points.coords)
+    new, local = (
+        model.features(params, frame, points, images),
+        local_law(model, frame, params, sites, points, images),
     )
-    zeros = jnp.zeros(len(images))
-    local = Local(jnp.log(variance) + zeros, zeros, model.nugget.level(params) + zeros, zeros)
-    trend = trend_at(model, frame, params, targets.points, targets.covariates)[series.rows]
-    z_mean = filled.tables[0, series.rows] @ whiten.T @ whiten @ cross
-    return Law(trend, zeros[None], z_mean, jnp.maximum(z_variance, 0), local)
+    krige = partial(_standardised, sites.factor.condition, sites.factor.process.sd, series, new)
+    return _kriged(model, frame, series, points, params, local, krige)
+
+
+def left_out_law(model: Model, frame: Frame, series: Series, params: Params) -> Law:
+    """Krige each site from the others, with the variance and the image that they imply for it."""
+    sites, points = model.at_sites(params, frame), new_points(frame.coords, frame.covariates)
+    eta = spread = jnp.zeros(len(frame.coords))
+    if model.field and sites.loading is not None:
+        knots = model.knots(params, frame)
+        eta, spread = model.field.left_out(params, sites.loading, sites.images, knots)
+    moved = model.features(params, frame, points, model.warp.left_out(params, frame))
+    krige = partial(_standardised, sites.factor.leave_out, sites.factor.process.sd, series, moved)
+    return _kriged(
+        model, frame, series, points, params, _local(model, params, points, eta, spread), krige
+    )
+
+
+def _standardised(
+    krige: Callable, sd: Array, series: Series, new: Features, tables: Array
+) -> Moments:
+    return krige(series, tables / sd, new)
+
+
+class _Unconditional(Covariance):
+    """The correlation of s Z, with the variance field averaged out (Huang 2008, eq. 2.2)."""
+
+    process: Covariance
+    field: VarianceField
+
+    def between(self, params: Params, a: Features, b: Features) -> Float[Array, "n m"]:
+        total = params["tau2"] + self.field.site_variance(params)
+        shared = self.field.smooth_covariance(params, a[1], b[1]) / total
+        return kernels.shp_correlation(self.process.between(params, a[0], b[0]), shared, total)
+
+
+def linear_law(model: Model, frame: Frame, series: Series, points: Points, params: Params) -> Law:
+    """Krige with the unconditional covariance of SHP (Huang 2008, eqs. 3.25 and 3.26)."""
+    assert model.field is not None
+
+    def features(points: Points, images: Array) -> Features:
+        return model.features(params, frame, points, images), images
+
+    own = model.field.site_variance(params)
+    variance = kernels.shp_moments(params["sigma2"], params["tau2"] + own).variance
+    noise = model.nugget.variance(model.noise_at(params, frame.points), variance) / variance
+    noise = 1 - jnp.exp(-own / 4) + noise + model.jitter
+    sites, sd = (
+        features(frame.points, model.warp.at_sites(params, frame)),
+        jnp.full(len(frame.coords), jnp.sqrt(variance)),
+    )
+    process = Process(
+        _Unconditional(model.process, model.field), model.time, params, sites, sd, noise
+    )
+    new = features(points, model.warp(params, frame, points.coords))
+    krige = partial(
+        _standardised, model.solver.factor(process, frame.plan).condition, sd, series, new
+    )
+    zeros, nugget = jnp.zeros(len(points.coords)), model.noise_at(params, new_points(*points[:2]))
+    local = Local(jnp.log(variance) + zeros, zeros, nugget + zeros, zeros)
+    return _kriged(model, frame, series, points, params, local, krige)
 
 
 def over_draws(model: Model, one: Callable[[Params], Any], shared: Params, varying: Params) -> Any:

@@ -6,9 +6,8 @@ parameters, by its share of the network however many the times, so small network
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import logsumexp
 
 from nsgp_jax.compiling import compiled
@@ -18,64 +17,21 @@ from nsgp_jax.core.transforms import piles_at_zero
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fits_without_each_site
 from nsgp_jax.inference.levels import left_out_levels
-from nsgp_jax.kernels.linalg import invert
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.problem import design_tables
-from nsgp_jax.prediction.conditional import Law, Levels, Local, Series, over_draws, trend_at
+from nsgp_jax.prediction.conditional import Law, Levels, left_out_law, over_draws
 from nsgp_jax.prediction.mixture import Mixture, mixture_of
 from nsgp_jax.prediction.process import affordable_draws
 from nsgp_jax.prediction.targets import series_of
-from nsgp_jax.solvers import gaps
+from nsgp_jax.solvers.base import Series
 
 MOST_REFITTED = 30
 """The most sites that are each left out by a refit."""
 _MOST_TIMES = 200
 
 
-def _site_laws(model: Model, frame: Frame, series: Series, rows: Array, params: Params) -> Law:
-    """With Q the precision of a time, that of all sites but i is Q - q_i q_i' / Q_ii."""
-    sites, n = model.at_sites(params, frame), len(frame.coords)
-    images = model.warp.left_out(params, frame)
-    cross = model.rho(params, images, sites.images) * (1 - jnp.eye(n))
-    precision = invert(sites.core)[0]
-    trend = trend_at(model, frame, params, frame.coords, frame.covariates)[rows]
-    tables, missing = (series.values[rows] - trend)[None], series.missing[rows]
-    uncertain = params.get("beta_covariance", jnp.zeros(0)).size > 0
-    if uncertain:
-        design = design_tables(model, frame, frame.coords, frame.covariates)[:, rows]
-        tables = jnp.vstack([tables, design])
-    tables = jnp.where(jnp.isnan(series.values[rows]), 0, tables / sites.sd)
-    solved = gaps.fill_independent(precision, tables, missing).tables @ precision
-
-    lost, reach = gaps.downdates(precision, missing), cross @ precision
-    lost_cross = lost @ cross.T
-    own = jnp.maximum(jnp.diagonal(precision) - jnp.sum(lost**2, axis=1), 1e-12)
-    mixed = jnp.diagonal(reach) - jnp.sum(lost_cross * lost, axis=1)
-    explained = jnp.sum(reach * cross, axis=1) - jnp.sum(lost_cross**2, axis=1) - mixed**2 / own
-    kriged = solved @ cross.T - mixed / own * solved
-    z_variance = jnp.maximum(model.rho_diagonal(params, images) - explained, 0)
-
-    eta, spread, zeros = jnp.zeros(n), jnp.zeros(n), jnp.zeros(n)
-    if model.field and sites.loading is not None:
-        eta, spread = model.field.left_out(
-            params, sites.loading, sites.images, model.knots(params, frame)
-        )
-    nugget = zeros + model.nugget.level(params), zeros + model.nugget.spread(params) ** 2
-    local = Local(model.log_variance(params, frame.coords) + eta, spread, *nugget)
-    trend_variance = zeros[None]
-    if uncertain:
-        shortfall = design - local.moment(1) * kriged[1:]
-        trend_variance = jnp.sum(
-            shortfall * jnp.tensordot(params["beta_covariance"], shortfall, 1), axis=0
-        )
-    return Law(trend, trend_variance, kriged[0], z_variance, local)
-
-
 @compiled
-def _laws(
-    model: Model, frame: Frame, series: Series, rows: Array, shared: Params, varying: Params
-) -> Law:
-    return over_draws(model, lambda p: _site_laws(model, frame, series, rows, p), shared, varying)
+def _laws(model: Model, frame: Frame, series: Series, shared: Params, varying: Params) -> Law:
+    return over_draws(model, lambda p: left_out_law(model, frame, series, p), shared, varying)
 
 
 def checked_times(fit: Fit) -> np.ndarray:
@@ -89,7 +45,7 @@ def _law(fit: Fit) -> Law:
         affordable_draws(fit, 400 if len(fit.data.values) == 1 else 50), bootstrap=True
     )
     with jax.enable_x64(True):
-        law = _laws(fit.model, fit.frame, series_of(fit), checked_times(fit), *draws)
+        law = _laws(fit.model, fit.frame, series_of(fit)._replace(rows=checked_times(fit)), *draws)
     return jax.device_get(law)
 
 

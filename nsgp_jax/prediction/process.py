@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core import labels
 from nsgp_jax.core.data import Sites
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import LOGARITHMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError, check_choice
@@ -26,8 +26,6 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.conditional import (
     Law,
     Levels,
-    Series,
-    Targets,
     conditional_law,
     linear_law,
     over_draws,
@@ -35,6 +33,7 @@ from nsgp_jax.prediction.conditional import (
 from nsgp_jax.prediction.mixture import Mixture, combine, mixture_of, pool
 from nsgp_jax.prediction.tails import REACH, Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of, time_rows
+from nsgp_jax.solvers.base import Series
 
 COMPONENTS = 400
 _CHUNK_VALUES = 12_000_000
@@ -48,7 +47,7 @@ def _laws(
     linear: bool,
     frame: Frame,
     series: Series,
-    targets: Targets,
+    targets: Points,
     shared: Params,
     varying: Params,
 ) -> tuple[Law, tuple]:
@@ -95,7 +94,10 @@ class _Member:
         self.uncertain = not linear and bool(fit.model.field or fit.model.nugget.site_effects)
         self.each = math.ceil(budget / self.draws) if self.uncertain else 1
         if fit.levels is not None:
-            site, counts = self.targets.site, np.sum(~np.isnan(self.series.values), axis=0)
+            site, counts = (
+                np.asarray(self.targets.site),
+                np.sum(~np.isnan(self.series.values), axis=0),
+            )
             mean, variance = level_law(fit, sites)
             self.levels = Levels(
                 np.where(site >= 0, fit.levels[site], mean),

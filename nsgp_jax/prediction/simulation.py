@@ -9,33 +9,31 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Sites
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.driver import random_key
-from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert
+from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
-from nsgp_jax.prediction.conditional import Series, Targets, fill, trend_at
 from nsgp_jax.prediction.process import level_law
 from nsgp_jax.prediction.structure import draw_local
 from nsgp_jax.prediction.tails import Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
+from nsgp_jax.solvers.base import Series
 
 
-def _in_time(shocks: Float[Array, "T m"], series: Series, params: Params) -> Float[Array, "T m"]:
-    """Give independent rows the model's autocorrelation."""
-    if series.serial is None:
+def _in_time(shocks: Float[Array, "T m"], carried: Array | None) -> Float[Array, "T m"]:
+    """Give independent rows these correlations with the row before."""
+    if carried is None:
         return shocks
 
     def carry_over(previous: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         current = step[0] * previous + jnp.sqrt(1 - step[0] ** 2) * step[1]
         return current, current
 
-    carried = jnp.append(0, params["autocorrelation"] ** series.serial[0])
-    return jax.lax.scan(carry_over, shocks[0], (carried, shocks))[1]
+    return jax.lax.scan(carry_over, shocks[0], (jnp.append(0, carried), shocks))[1]
 
 
 @compiled
@@ -43,7 +41,7 @@ def _realisations(
     model: Model,
     frame: Frame,
     series: Series,
-    targets: Targets,
+    targets: Points,
     shared: Params,
     varying: Params,
     keys: Array,
@@ -51,7 +49,6 @@ def _realisations(
     noise: bool,
 ) -> Float[Array, "K T m"]:
     """Simulate sites and targets together, then krige the mismatch at the sites away."""
-    (times, n), m = series.values.shape, len(targets.points)
 
     def one(draw: tuple[Params, PRNGKeyArray]) -> Array:
         params, keys = shared | draw[0], jax.random.split(draw[1], 4)
@@ -60,28 +57,15 @@ def _realisations(
                 keys[0], params["beta"], params["beta_covariance"]
             )
         sites = model.at_sites(params, frame)
-        images, variance, own = draw_local(model, frame, params, sites, targets, keys[1])
-        cross = model.rho(params, sites.images, images)
-        among = add_diagonal(model.rho(params, images, images), max(model.jitter, 1e-9))
-        root = cholesky(jnp.block([[sites.core, cross], [cross.T, among]]))
-        z = _in_time(jax.random.normal(keys[2], (times, n + m)) @ root.T, series, params)
-        at_sites, z = z[:, :n], z[:, n:]
+        new, variance, own = draw_local(model, frame, params, sites, targets, keys[1])
+        factor, carried = sites.factor, sites.factor.process.carried(series.serial)
+        drawn = factor.sample(keys[2], series, new, max(model.jitter, 1e-9))
+        at_sites, z = (_in_time(part, carried) for part in drawn)
         if conditional:
-            seen = series.values - trend_at(model, frame, params, frame.coords, frame.covariates)
-            precision = invert(sites.core)[0]
-            z += (
-                fill(series, params, precision, (seen / sites.sd - at_sites)[None]).tables[0]
-                @ precision
-                @ cross
-            )
-        errors = (
-            noise * jnp.sqrt(own) * _in_time(jax.random.normal(keys[3], z.shape), series, params)
-        )
-        return (
-            trend_at(model, frame, params, targets.points, targets.covariates)
-            + jnp.sqrt(variance) * z
-            + errors
-        )
+            seen = (series.values - model.mean.at(params, frame, frame.points)) / factor.process.sd
+            z += factor.condition(series, (seen - at_sites)[None], new).mean[0]
+        errors = noise * jnp.sqrt(own) * _in_time(jax.random.normal(keys[3], z.shape), carried)
+        return model.mean.at(params, frame, targets) + jnp.sqrt(variance) * z + errors
 
     return jax.lax.map(one, (varying, keys))
 
@@ -105,7 +89,7 @@ def _simulate(
             levels = rng.normal(mean, np.sqrt(variance), (count, 1, len(sites)))
         else:
             levels = _simulate(fit.level_fit, sites, count, True, True, rng)
-        values += np.where(targets.site >= 0, fit.levels[targets.site], levels)
+        values += np.asarray(targets.take(fit.levels, levels))
     return values
 
 

@@ -13,18 +13,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import ndtr
 
 from nsgp_jax.compiling import compiled
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.driver import random_key
-from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert_lower
+from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import AtSites, Model
-from nsgp_jax.prediction.conditional import Local, Targets, local_law, over_draws
+from nsgp_jax.parts.covariances import Features, take_rows
+from nsgp_jax.prediction.conditional import Local, local_law, over_draws
 from nsgp_jax.prediction.mixture import Mixture, pool
 from nsgp_jax.prediction.process import affordable_draws
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
+from nsgp_jax.solvers.base import Moments, Process, complete_series
 
 
 class Estimate(NamedTuple):
@@ -71,13 +72,13 @@ def _of_draws(weights: np.ndarray, draws: np.ndarray, level: float) -> Estimate:
 
 
 @compiled
-def _mapped(
+def _map_draws(
     one: Callable, model: Model, frame: Frame, shared: Params, varying: Params, *rest: Any
 ) -> Any:
     return over_draws(model, lambda params: one(model, frame, params, *rest), shared, varying)
 
 
-def _stacked(fit: Fit, most: int, work: Callable[..., Any]) -> tuple[np.ndarray, Any]:
+def _over_members(fit: Fit, most: int, work: Callable[..., Any]) -> tuple[np.ndarray, Any]:
     """Run `work` on the draws of each member, and return their weights and the joined results."""
     results, weights = [], []
     with jax.enable_x64(True):
@@ -89,19 +90,34 @@ def _stacked(fit: Fit, most: int, work: Callable[..., Any]) -> tuple[np.ndarray,
     return np.concatenate(weights), jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
-def local_at(model: Model, frame: Frame, params: Params, targets: Targets) -> Local:
+def local_at(model: Model, frame: Frame, params: Params, targets: Points) -> Local:
     """Return the law of the variance and nugget at the targets, for one draw."""
-    images = model.warp(params, frame, targets.points)
+    images = model.warp(params, frame, targets.coords)
     return local_law(model, frame, params, model.at_sites(params, frame), targets, images)
 
 
+def krige_rows(
+    model: Model,
+    frame: Frame,
+    params: Params,
+    targets: Points,
+    rows: Callable[[Process, Features], Array],
+) -> tuple[Moments, Features]:
+    """Krige to the targets, as complete times, the rows that follow from the process and the
+    targets' features; return those features too."""
+    factor = model.at_sites(params, frame).factor
+    new = model.features(params, frame, targets, model.warp(params, frame, targets.coords))
+    table = rows(factor.process, new)
+    return factor.condition(complete_series(table), table[None], new), new
+
+
 def _quantity_at(
-    model: Model, frame: Frame, params: Params, targets: Targets, quantity: str
+    model: Model, frame: Frame, params: Params, targets: Points, quantity: str
 ) -> tuple:
     mean, variance, _, _ = local_at(model, frame, params, targets)
     if quantity == "alpha":
         tau2 = params.get("tau2", 1.0)
-        return (mean - model.log_variance(params, targets.points)) / tau2**0.5, variance / tau2
+        return (mean - model.log_variance(params, targets.coords)) / tau2**0.5, variance / tau2
     return (mean / 2, variance / 4) if quantity == "sd" else (mean, variance)
 
 
@@ -124,9 +140,9 @@ def variance_field(
 
         def work(member: Fit, *draws: Params, chunk: Any = chunk) -> Any:
             targets = targets_of(member, chunk, with_mean=False)
-            return _mapped(_quantity_at, member.model, member.frame, *draws, targets, quantity)
+            return _map_draws(_quantity_at, member.model, member.frame, *draws, targets, quantity)
 
-        weights, (means, variances) = _stacked(fit, 1000, work)
+        weights, (means, variances) = _over_members(fit, 1000, work)
         parts.append(
             _of_gaussians(
                 weights, means, variances, "none" if quantity == "alpha" else "log", level
@@ -136,23 +152,24 @@ def variance_field(
 
 
 def draw_local(
-    model: Model, frame: Frame, params: Params, sites: AtSites, targets: Targets, key: PRNGKeyArray
-) -> tuple[Float[Array, "m k"], Float[Array, " m"], Float[Array, " m"]]:
-    """Return the targets' images and one joint draw of their variances and noise variances
+    model: Model, frame: Frame, params: Params, sites: AtSites, targets: Points, key: PRNGKeyArray
+) -> tuple[Features, Float[Array, " m"], Float[Array, " m"]]:
+    """Return the targets' features and one joint draw of their variances and noise variances
     (Damian et al. 2003, eqs. 18 and 19)."""
-    images = model.warp(params, frame, targets.points)
+    images = model.warp(params, frame, targets.coords)
     local = local_law(model, frame, params, sites, targets, images)
     first, second = jax.random.normal(key, (2, len(images)))
     shift = jnp.sqrt(local.log_variance_spread) * first
     if model.field and sites.loading is not None and model.field.rank is None:
-        white = invert_lower(sites.loading) @ model.field.smooth_covariance(
-            params, sites.images, images
-        )
-        joint = model.field.covariance(params, images, max(model.jitter, 1e-8)) - white.T @ white
-        shift = jnp.where(targets.site >= 0, 0, cholesky(add_diagonal(joint, 1e-10)) @ first)
+        root = model.field.joint_root(params, sites.loading, sites.images, images, model.jitter)
+        shift = targets.take(0 * sites.eta, root @ first)
     variance = jnp.exp(local.log_variance + shift)
     nugget = local.nugget * jnp.exp(jnp.sqrt(local.log_nugget_spread) * second)
-    return images, variance, model.nugget.variance(nugget, variance)
+    return (
+        model.features(params, frame, targets, images),
+        variance,
+        model.nugget.variance(nugget, variance),
+    )
 
 
 @compiled
@@ -161,7 +178,7 @@ def _covariances(
     frame: Frame,
     shared: Params,
     varying: Params,
-    targets: Targets,
+    targets: Points,
     keys: Array,
     rows: Array,
     columns: Array,
@@ -170,11 +187,12 @@ def _covariances(
 ) -> Float[Array, "K a b"]:
     def one(draw: tuple[Params, PRNGKeyArray]) -> Array:
         params = shared | draw[0]
-        images, variance, own = draw_local(
+        new, variance, own = draw_local(
             model, frame, params, model.at_sites(params, frame), targets, draw[1]
         )
-        total = variance * model.rho_diagonal(params, images) + noise * own
-        cross = model.rho(params, images[rows], images[columns]) * jnp.sqrt(
+        total = variance * model.process.diagonal(params, new) + noise * own
+        a, b = (take_rows(new, index) for index in (rows, columns))
+        cross = model.process.between(params, a, b) * jnp.sqrt(
             jnp.outer(variance[rows], variance[columns])
         )
         cross = jnp.where(rows[:, None] == columns, total[columns], cross)
@@ -225,7 +243,7 @@ def covariance(
             member.model, member.frame, shared, varying, targets, keys, rows, columns, kind, noise
         )
 
-    return _of_draws(*_stacked(fit, most, work), level)
+    return _of_draws(*_over_members(fit, most, work), level)
 
 
 def _images(model: Model, frame: Frame, params: Params, points: Array) -> Array:
@@ -236,16 +254,16 @@ def warp(fit: Fit, at: Places | None = None) -> Float[np.ndarray, "m k"]:
     """Return the images of the points, or of the sites: the estimate, or the posterior mean."""
     points = as_sites(fit, fit.data if at is None else at).coords
     with jax.enable_x64(True):
-        return np.asarray(_mapped(_images, fit.model, fit.frame, *fit.thinned(200), points)).mean(
-            axis=0
-        )
+        return np.asarray(
+            _map_draws(_images, fit.model, fit.frame, *fit.thinned(200), points)
+        ).mean(axis=0)
 
 
 def _effects(model: Model, frame: Frame, params: Params) -> tuple[Array, Array, Array]:
     zeros = jnp.zeros(len(frame.coords))
     variance = zeros, zeros
     if model.field and model.field.site_effects:
-        variance = model.field.effects(params, model.loading(params, frame))
+        variance = model.field.own_effects(params, model.loading(params, frame))
     return *variance, zeros + model.nugget.spread(params) * params.get("site_nugget", 0.0)
 
 
@@ -259,10 +277,10 @@ def site_effects(fit: Fit, *, level: float = 0.95) -> SiteEffects:
     owners = [member for _, member in fit.members if has_site_effects(member.model)]
     if not owners:
         raise InputError("this model has no site effects; fit one with site_effects=True")
-    weights, (mean, variance, nugget) = _stacked(
+    weights, (mean, variance, nugget) = _over_members(
         owners[0],
         1000,
-        lambda member, *draws: _mapped(_effects, member.model, member.frame, *draws),
+        lambda member, *draws: _map_draws(_effects, member.model, member.frame, *draws),
     )
     unusual, params = np.zeros(len(fit.data.sites), bool), owners[0].params
     sds = np.sqrt(np.maximum(variance, 1e-24))

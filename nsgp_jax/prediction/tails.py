@@ -85,7 +85,7 @@ class Tails:
             "the mean is held at zero (try a constant one)": self.fit.model.mean.kind == "zero",
             "the fixed parameters do not suit the data": bool(self.fit.model.fixed),
             "a smooth correlation overshoots without a nugget (add one)": any(
-                model.nugget.kind == "none" for model in models
+                "nugget" not in member.draws for _, member in self.fit.members
             ),
             f"undoing the {transform} transform magnifies the spread (try sqrt)": (
                 transform in LOGARITHMS

@@ -1,5 +1,6 @@
 """Check the places that a user asks about, and put them and the data in traceable form."""
 
+import copy
 from contextlib import suppress
 
 import numpy as np
@@ -7,13 +8,14 @@ from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.frame import Points
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.checks import check_covariates
-from nsgp_jax.model.problem import covariate_table, find_pattern, model_values
-from nsgp_jax.prediction.conditional import Series, Targets
+from nsgp_jax.model.problem import covariate_table, model_values
 from nsgp_jax.prediction.places import in_plane_of
 from nsgp_jax.solvers import gaps
+from nsgp_jax.solvers.base import Series
 
 Places = Sites | Data | ArrayLike
 
@@ -43,13 +45,14 @@ def matching_sites(fit: Fit, sites: Sites) -> Int[np.ndarray, " m"]:
     return found
 
 
-def targets_of(fit: Fit, sites: Sites, *, with_mean: bool = True) -> Targets:
-    """Return the traceable form of the places."""
-    covariates = np.zeros((len(sites), 0))
-    if with_mean:
-        check_covariates(fit.model, sites)
-        covariates = covariate_table(fit.model, sites)
-    return Targets(sites.coords, covariates, matching_sites(fit, sites))
+def targets_of(fit: Fit, sites: Sites, *, with_mean: bool = True) -> Points:
+    """Return the places in traceable form. Unless `with_mean`, its covariates may be absent."""
+    if not with_mean:
+        blank = dict.fromkeys(fit.model.mean.covariates, np.zeros(len(sites)))
+        sites = copy.copy(sites)
+        sites.covariates = blank | sites.covariates
+    check_covariates(fit.model, sites)
+    return Points(sites.coords, covariate_table(fit.model, sites), matching_sites(fit, sites))
 
 
 def time_rows(fit: Fit, times: ArrayLike) -> Int[np.ndarray, " t"]:
@@ -81,5 +84,5 @@ def series_of(fit: Fit) -> Series:
         )
     values = model_values(fit.model, fit.data) - (0 if fit.levels is None else fit.levels)
     missing, times = np.isnan(values), np.asarray(fit.frame.constants["times"])
-    serial = find_pattern(missing, fit.model.autocorrelation, times).serial
+    serial = gaps.find_pattern(missing, fit.model.autocorrelation, times).serial
     return Series(values, gaps.missing_index(missing), serial, np.arange(len(values)))

@@ -10,15 +10,17 @@ from matplotlib.axes import Axes
 
 from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params, without_suffix
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.wls.dispersions import Dispersions, sample_dispersions
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import model_values
-from nsgp_jax.parts.correlations import Weighted
+from nsgp_jax.parts.covariances import take_rows
 from nsgp_jax.prediction.structure import warp
+from nsgp_jax.prediction.targets import targets_of
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, GREEN, ORANGE, RED, axes, length_label
 from nsgp_jax.report.draws import check_fit, each_draw, is_warped, member_with, warped_member
@@ -29,7 +31,7 @@ _dispersions = compiled(sample_dispersions)
 
 
 def _by_distance(fit: Fit) -> bool:
-    return not isinstance(fit.model.correlation, Weighted)
+    return fit.model.by_distance
 
 
 def _distance_label(fit: Fit, deformed: bool) -> str:
@@ -72,17 +74,14 @@ def observed_dispersions(fit: Fit) -> Dispersions:
     """Return the sample dispersions on the model's scale, less any harmonics in time."""
     if fit.data.sample_size < 4:
         raise InputError(f"dispersions need 4 or more times, and there are {fit.data.sample_size}")
-    values = model_values(fit.model, fit.data)
     with jax.enable_x64(True):
-        if fit.model.mean.harmonics:
-            waves = np.asarray(fit.model.mean.time_design(fit.frame))
-            values = values - waves @ fit.frame.constants["beta_start"][-waves.shape[1] :, None]
+        values = fit.model.mean.without_waves(fit.frame, model_values(fit.model, fit.data))
         return jax.device_get(_dispersions(values))
 
 
 def _variogram(model: Model, frame: Frame, params: Params, distances: Array) -> Array:
     """Return the dispersion between two sites that have the median share of noise."""
-    total = jnp.median(jnp.diagonal(model.at_sites(params, frame).core))
+    total = jnp.median(model.at_sites(params, frame).factor.process.variances())
     return 2 * (1 - model.correlation(without_suffix(params, "_z"), distances) / total)
 
 
@@ -117,10 +116,11 @@ def dispersion_cloud(fit: Fit, ax: Axes | None = None, *, deformed: bool = False
     return ax
 
 
-def _around(model: Model, frame: Frame, params: Params, sites: Array, points: Array) -> Array:
-    a, b = model.warp.at_sites(params, frame)[sites], model.warp(params, frame, points)
-    variances = jnp.outer(model.rho_diagonal(params, a), model.rho_diagonal(params, b))
-    return model.rho(params, a, b) / jnp.sqrt(variances)
+def _around(model: Model, frame: Frame, params: Params, sites: Array, points: Points) -> Array:
+    a = take_rows(model.at_sites(params, frame).factor.process.features, sites)
+    b = model.features(params, frame, points, model.warp(params, frame, points.coords))
+    variances = jnp.outer(model.process.diagonal(params, a), model.process.diagonal(params, b))
+    return model.process.between(params, a, b) / jnp.sqrt(variances)
 
 
 def correlation_contours(
@@ -146,7 +146,8 @@ def correlation_contours(
     members = ((1.0, warped_member(fit)),) if deformed else fit.members
     chosen, grid = site_indices(own, sites, 6), mesh(own.coords, 64)
     points = grid.reshape(-1, 2)
-    fields = np.sum([w * each_draw(m, _around, chosen, points).mean(0) for w, m in members], 0)
+    targets = targets_of(fit, Sites(points), with_mean=False)
+    fields = np.sum([w * each_draw(m, _around, chosen, targets).mean(0) for w, m in members], 0)
     level = correlation or _round_level(fields)
     places = own.coords
     if deformed:

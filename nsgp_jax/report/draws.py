@@ -12,7 +12,6 @@ from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.model import Model
-from nsgp_jax.parts.warps import Affine, Warp
 from nsgp_jax.prediction.conditional import over_draws
 from nsgp_jax.prediction.process import affordable_draws
 
@@ -36,7 +35,7 @@ def member_with(fit: Fit, test: Callable[[Fit], object], otherwise: str) -> Fit:
 
 def is_warped(fit: Fit) -> bool:
     """Whether the model has a warp other than the identity."""
-    return type(fit.model.warp) is not Warp
+    return not fit.model.warp.traits.plain
 
 
 def warped_member(fit: Fit) -> Fit:
@@ -44,7 +43,7 @@ def warped_member(fit: Fit) -> Fit:
     linear = member_with(
         fit, is_warped, "this model has no warp; fit a deformation or an anisotropic model"
     )
-    bent = (m for _, m in fit.members if is_warped(m) and type(m.model.warp) is not Affine)
+    bent = (m for _, m in fit.members if not m.model.warp.traits.linear)
     return next(bent, linear)
 
 

@@ -14,16 +14,12 @@ from matplotlib.figure import Figure
 from nsgp_jax.atomic import check_destination
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.evaluate.screening import screen
-from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.common.summary import METHOD_NAMES, diagnostic_figures, estimate_table
-from nsgp_jax.parts.correlations import Weighted
-from nsgp_jax.parts.variances import Variance
-from nsgp_jax.parts.warps import Affine, ThinPlate, Warp
+from nsgp_jax.inference.common.result import METHOD_NAMES, Fit, diagnostic_figures, estimate_table
 from nsgp_jax.prediction.structure import site_effects
 from nsgp_jax.report import chains, checks, maps, page, plots, verdict
 from nsgp_jax.report.drawing import MOST_NAMES
 from nsgp_jax.report.draws import check_fit, is_warped, warped_member
-from nsgp_jax.report.places import time_labels
+from nsgp_jax.report.places import time_captions
 
 logger = logging.getLogger(__name__)
 
@@ -32,21 +28,6 @@ Panel = Callable[..., Any]  # called with ax=
 
 _MOST_TRACES = 6
 _DISPERSIONS = "Each dot is a pair of sites; the lower it lies, the more alike their records are."
-_MEANINGS = {
-    "sigma2": "variance of the process; its median if there is a variance field",
-    "tau2": "variance of the log variance",
-    "phi_z": "rate at which correlation falls with distance",
-    "phi_alpha": "rate at which the log variance's correlation falls",
-    "nu_z": "smoothness of the process",
-    "nugget": "variance of the noise; if relative, its ratio to that of the process",
-    "beta": "coefficients of the mean",
-    "warp_scale": "how far the map bends",
-    "site_variance_sd": "spread of the sites' own log variances",
-    "site_nugget_sd": "spread of the sites' own log nuggets",
-    "anisotropy_ratio": "longest range of correlation over the shortest",
-    "anisotropy_angle": "direction of the longest range, in degrees anticlockwise from x or east",
-    "autocorrelation": "correlation of consecutive times",
-}
 
 
 def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -101,7 +82,7 @@ def _if_possible(work: Callable[[], Result]) -> Result | None:
 
 
 def _facts(fit: Fit) -> dict[str, str]:
-    facts, times = {"Data": fit.data.describe()}, time_labels(fit.data)
+    facts, times = {"Data": fit.data.describe()}, time_captions(fit.data)
     if times:
         facts["Times"] = f"{times[0]} to {times[-1]}"
     if fit.data.sites.crs:
@@ -127,14 +108,9 @@ def _titled(fit: Fit) -> list[tuple[str, Fit]]:
 
 def _in_words(fit: Fit) -> str:
     model = fit.model
-    reach = {
-        Warp: "Correlation depends on distance alone",
-        Affine: "Correlation reaches further in one direction than in another",
-        ThinPlate: "The reach and the direction of correlation change from place to place",
-    }.get(type(model.warp), "Correlation depends on distance in a warped plane")
-    if isinstance(model.correlation, Weighted):
-        reach = "Correlation blends that of two processes"
-    constant = type(model.variance) is Variance
+    reach = (model.covariance or model.correlation).traits.words or model.warp.traits.words
+    reach = reach or "Correlation depends on distance in a warped plane"
+    constant = model.variance.traits.plain
     return f"{reach}, and the variance {'is the same everywhere' if constant else 'varies'}."
 
 
@@ -226,7 +202,7 @@ def _warp_results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:
             "A useful warp gathers the dots closer to one curve.",
         ),
     ]
-    if type(member.model.warp) is not Affine:
+    if not member.model.warp.traits.linear:
         yield [
             (
                 partial(plots.biorthogonal_grid, fit),
@@ -256,7 +232,8 @@ def _estimates(fit: Fit) -> Iterator[str]:
             yield _figure(panels, caption, height=1.5)
     used = {name for _, member in fit.members for name in member.params}
     yield page.subheading("What the parameters mean")
-    yield page.facts({name: text for name, text in _MEANINGS.items() if name in used})
+    parts = [part for _, member in fit.members for part in member.model.parts]
+    yield page.facts({k: text for part in parts for k, text in part.meanings.items() if k in used})
 
 
 def _figure(panels: Sequence[tuple[Panel, str]], caption: str = "", height: float = 4.0) -> str:

@@ -1,20 +1,18 @@
 """Figures of a least-squares fit, after Meiring's slides: its penalty and its objective."""
 
-import jax
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 
-from nsgp_jax import kernels
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.wls.dispersions import Criterion, Dispersions
+from nsgp_jax.inference.wls.dispersions import Criterion
 from nsgp_jax.model.model import Model
-from nsgp_jax.parts.warps import ThinPlate
 from nsgp_jax.prediction.structure import warp
 from nsgp_jax.report import drawing
 from nsgp_jax.report.dependence import observed_dispersions
@@ -51,34 +49,9 @@ def penalty_curve(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def _criterion_when_moved(
-    model: Model,
-    frame: Frame,
-    params: Params,
-    observed: Dispersions,
-    site: Array,
-    positions: Float[Array, "m 2"],
-    penalty: Array,
-    weighted: bool,
-    anchored: bool,
-) -> Float[Array, " m"]:
-    """Return the criterion with one site's image at each position."""
-    sites, x = model.at_sites(params, frame), frame.coords - frame.centre
-    errors = Criterion(model, frame, weighted, anchored).errors(params, observed)
-    used = observed.used[site]
-    fitted = 2 * (1 - model.rho(params, positions, sites.images) / sites.core[site, site])
-    fitted = jnp.where(used > 0, fitted, 1)
-    own = ((observed.values[site] - fitted) / (fitted if weighted else 1)) ** 2 @ used
-    bending, regression = kernels.bending_energy_matrix(x), jnp.linalg.pinv(x)
-
-    def energy(position: Array) -> Array:
-        """Return the bending energy at the scale that the criterion holds."""
-        images = sites.images.at[site].set(position)
-        area = jnp.abs(jnp.linalg.det(regression @ images))
-        anchor = jnp.sum((images[0] - images[1]) ** 2) / jnp.sum((x[0] - x[1]) ** 2)
-        return jnp.sum(images * (bending @ images)) / (anchor if anchored else area)
-
-    others = jnp.sum(errors) / 2 - jnp.sum(errors[site])
-    return others + own + penalty * jax.vmap(energy)(positions)
+    model: Model, frame: Frame, params: Params, form: tuple, *moved: Any
+) -> Array:
+    return Criterion(model, frame, *form).with_site_moved(params, *moved)
 
 
 def objective_surface(
@@ -94,7 +67,7 @@ def objective_surface(
     """
     member = member_with(
         fit,
-        lambda member: member.method == "wls" and isinstance(member.model.warp, ThinPlate),
+        lambda member: member.method == "wls" and member.model.warp.bends,
         "the objective surface belongs to a spline fitted by wls",
     )
     own, found = member.data.sites, member.diagnostics
@@ -106,10 +79,10 @@ def objective_surface(
     if not 0 <= weight < np.inf:
         raise InputError(f"the penalty is {penalty}; give a number that is not negative")
     grid = mesh(images, 70)
-    moved = np.asarray(index), grid.reshape(-1, 2), np.asarray(weight, float)
+    moved = np.asarray(weight, float), np.asarray(index), grid.reshape(-1, 2)
     form = bool(found["weighted"]), bool(found["anchored"])
     (surface,) = each_draw(
-        member, _criterion_when_moved, observed_dispersions(member), *moved, *form
+        member, _criterion_when_moved, form, observed_dispersions(member), *moved
     )
 
     ax = axes(ax)

@@ -11,24 +11,22 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
 from nsgp_jax.core.data import Sites
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import Frame, Points
+from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import LOGARITHMS
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.model.checks import spans_space
 from nsgp_jax.model.model import Model
-from nsgp_jax.parts.variances import Variance
-from nsgp_jax.prediction.conditional import Targets
 from nsgp_jax.prediction.process import predict
 from nsgp_jax.prediction.simulation import simulate
-from nsgp_jax.prediction.structure import local_at, variance_field
+from nsgp_jax.prediction.structure import krige_rows, local_at, variance_field
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, RED, axes, label_plane, length_label
 from nsgp_jax.report.draws import check_fit, each_draw, lighter, member_with
 from nsgp_jax.report.page import colour, plain_label
-from nsgp_jax.report.places import mesh, time_index, time_labels
+from nsgp_jax.report.places import mesh, time_captions, time_index
 
 _SHOWN = ("mean", "sd")
 
@@ -66,14 +64,14 @@ def _where(fit: Fit, at: Places | None, size: int, meshed: bool) -> tuple[Sites,
 
 
 def _when(fit: Fit, row: int) -> str:
-    return f", time {plain_label(time_labels(fit.data)[row])}" if fit.data.replicated else ""
+    return f", time {plain_label(time_captions(fit.data)[row])}" if fit.data.replicated else ""
 
 
 def predicted_surface(fit: Fit, time: Any = None, at: Places | None = None) -> Surface:
     """Predict one time."""
     check_fit(fit)
     row, data = time_index(fit.data, time), fit.data
-    sites, points = _where(fit, at, 56, not fit.model.mean.covariates)
+    sites, points = _where(fit, at, 56, not fit.model.columns)
     times = None if data.times is None else data.times[[row]]
     found, band = predict(lighter(fit), sites, times=times), None
     mean, variance = found.mean.ravel(), found.variance.ravel()
@@ -89,7 +87,7 @@ def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
     """Estimate the variance of the process."""
     member_with(
         fit,
-        lambda member: type(member.model.variance) is not Variance,
+        lambda member: not member.model.variance.traits.plain,
         "this model has one variance everywhere; fit one with a variance field",
     )
     sites, points = _where(fit, at, 48, True)
@@ -200,11 +198,9 @@ def variance_map(
     return draw_surface(variance_surface(fit, at), ax, show=show)
 
 
-def _weights(model: Model, frame: Frame, params: Params, target: Targets) -> Float[Array, " n"]:
-    sites = model.at_sites(params, frame)
-    cross = model.rho(params, sites.images, model.warp(params, frame, target.points))[:, 0]
-    scale = local_at(model, frame, params, target).moment(1)
-    return jnp.linalg.solve(sites.core, cross) * scale / sites.sd
+def _weights(model: Model, frame: Frame, params: Params, target: Points) -> Float[Array, " n"]:
+    kriged = krige_rows(model, frame, params, target, lambda own, _: jnp.diag(1 / own.sd))[0]
+    return kriged.mean[0, :, 0] * local_at(model, frame, params, target).moment(1)
 
 
 def kriging_weights(fit: Fit, ax: Axes | None = None, *, at: ArrayLike | None = None) -> Axes:
@@ -261,7 +257,7 @@ def sample_paths(
     """
     check_fit(fit)
     row, own = time_index(fit.data, time), fit.data.sites
-    if fit.model.mean.covariates:
+    if fit.model.columns:
         raise InputError("this model needs covariates, which are not known between the sites")
     x = mesh(own.coords[:, :1], 250)
     points = np.column_stack([x, np.tile(fit.frame.centre[1:], (len(x), 1))])

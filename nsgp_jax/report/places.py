@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import ConvexHull
 
 from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.network import spans_space
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.model.checks import spans_space
 
 
 def check_plane(sites: Sites, figure: str) -> None:
@@ -65,7 +65,7 @@ def site_indices(sites: Sites, given: Any, default: int) -> Int[np.ndarray, " m"
     return np.array([names.index(name) for name in wanted])
 
 
-def time_labels(data: Data) -> list[str]:
+def time_captions(data: Data) -> list[str]:
     """Return each time as text, with no more of a date than is needed."""
     if data.times is None:
         return []
@@ -87,5 +87,5 @@ def time_index(data: Data, time: Any) -> int:
         return data.times.tolist().index(label)
     except ValueError:
         raise InputError(
-            f"there is no time {time!r}; the times are {listing(time_labels(data), 3)}"
+            f"there is no time {time!r}; the times are {listing(time_captions(data), 3)}"
         ) from None

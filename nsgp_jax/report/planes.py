@@ -14,11 +14,12 @@ from scipy.spatial import KDTree
 from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Sites
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.network import spans_space
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.wls.dispersions import warp_jacobians
-from nsgp_jax.model.checks import spans_space
-from nsgp_jax.parts.warps import ThinPlate
+from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.structure import warp
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, ORANGE, axes, label_plane, length_label
@@ -132,7 +133,7 @@ def biorthogonal_grid(fit: Fit, ax: Axes | None = None) -> Axes:
     member = warped_member(fit)
     sites, frame = member.data.sites, member.frame
     check_plane(sites, "a biorthogonal grid")
-    spline = isinstance(member.model.warp, ThinPlate)
+    spline = member.model.warp.bends
     knots = sites.coords if spline else mesh(sites.coords, 14).reshape(-1, 2)
     images, span = warp(member, knots), np.ptp(sites.coords, axis=0).max()
     starts = np.vstack([frame.centre, mesh(sites.coords, 20).reshape(-1, 2)])
@@ -158,6 +159,10 @@ def biorthogonal_grid(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _jacobians(model: Model, frame: Frame, params: Params, points: Array) -> Array:
+    return model.warp.jacobians(params, frame, points)
+
+
 def principal_axes(fit: Fit, ax: Axes | None = None, *, sites: Sequence[str] | None = None) -> Axes:
     """Draw the warp's principal axes at some sites (Damian et al. 2001, figure 5).
 
@@ -170,8 +175,8 @@ def principal_axes(fit: Fit, ax: Axes | None = None, *, sites: Sequence[str] | N
     own = member.data.sites
     check_plane(own, "a map of principal axes")
     points = own.coords[site_indices(own, sites, 12)]
-    draws = each_draw(member, warp_jacobians, points, bootstrap=True)
-    centre = each_draw(member, warp_jacobians, points) if member.bootstrap else draws
+    draws = each_draw(member, _jacobians, points, bootstrap=True)
+    centre = each_draw(member, _jacobians, points) if member.bootstrap else draws
     estimate, ax = _arms(centre.mean(axis=0, keepdims=True)), axes(ax)
     unit = 0.3 * member.frame.radius / np.linalg.norm(estimate, axis=-1).max()
     drawing.mark_sites(ax, own.coords, c="0.7", zorder=1)

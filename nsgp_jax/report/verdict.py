@@ -10,7 +10,6 @@ from nsgp_jax.errors import listing
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.status import ADVICE
 from nsgp_jax.inference.mcmc.convergence import MAX_DIVERGENT, MAX_RHAT, MIN_ESS
-from nsgp_jax.parts.warps import ThinPlate
 from nsgp_jax.prediction.structure import SiteEffects
 
 _MAX_PARETO_K = 0.7
@@ -79,7 +78,7 @@ def _of_method(fit: Fit) -> Iterator[Finding]:
         yield Finding("Divergences", grade, text + harm * bool(count))
     if "pareto_k" in found:
         yield _importance(fit)
-    if isinstance(fit.model.warp, ThinPlate) and "folds" in found:
+    if fit.model.warp.traits.can_fold and "folds" in found:
         chance = found.get("fold_probability", float(found["folds"]))
         draws = f" in {chance:.0%} of the draws" * ("fold_probability" in found)
         if chance > _MAX_FOLD_PROBABILITY:

@@ -4,7 +4,7 @@ Given the rest, the missing values have precision Q_mm, and log|S_oo| = log|S| +
 factorisation of the full covariance serves every pattern of gaps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,27 @@ def missing_index(missing: Bool[np.ndarray, "T n"]) -> Int[np.ndarray, "T m"]:
     width = missing.sum(axis=1).max(initial=0)
     index = np.argsort(~missing, axis=1, kind="stable")[:, :width]
     return np.where(np.take_along_axis(missing, index, axis=1), index, missing.shape[1])
+
+
+class Pattern(NamedTuple):
+    """Which times are complete and which values are missing; see `Observations`."""
+
+    complete: Int[Any, " c"]
+    gappy: Int[Any, " g"]
+    missing: Int[Any, "g m"]
+    serial: tuple[Any, Any] | None
+
+
+def find_pattern(missing: np.ndarray, serial: bool, times: np.ndarray | None) -> Pattern:
+    """Index the gaps. Under autocorrelation a step is the median interval between times."""
+    gappy = missing.any(axis=1) | serial
+    links = None
+    if serial:
+        intervals = np.ones(len(missing) - 1) if times is None else np.diff(times)
+        steps = np.maximum(np.rint(intervals / np.median(intervals)), 1).astype(int)
+        links = steps, np.array(np.nonzero(missing))
+    index = missing_index(missing[gappy])
+    return Pattern(np.flatnonzero(~gappy), np.flatnonzero(gappy), index, links)
 
 
 def _blocks(precision: Float[Array, "n n"], index: Int[Array, "T m"]) -> Float[Array, "T m m"]:
@@ -90,11 +111,11 @@ class TimePrecision(NamedTuple):
         return (lag == 0) * self.diagonal[times] + above + above.T - jnp.outer(level, level)
 
 
-def autoregression(
-    rho: Float[Array, ""], steps: Int[Array, " T-1"], site_means: bool
+def markov(
+    carried: Float[Array, " gaps"], site_means: bool
 ) -> tuple[TimePrecision, Float[Array, ""]]:
-    """Return the precision of a unit-variance AR(1) series, and each site's share of log|S|."""
-    carried = rho**steps
+    """Return the precision of a unit-variance Markov series with these correlations between
+    consecutive times, and each site's share of log|S|."""
     fresh = 1 / (1 - carried**2)
     diagonal = jnp.append(1, fresh) + jnp.append(carried**2 * fresh, 0)
     precision = TimePrecision(diagonal, -carried * fresh, jnp.zeros_like(diagonal))

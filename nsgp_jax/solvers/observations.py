@@ -45,7 +45,7 @@ class Observations(eqx.Module):
         )
 
     def forms(
-        self, covariance: Float[Array, "n n"], mix: Float[Array, "k 1+p"], rho: Array | None
+        self, covariance: Float[Array, "n n"], mix: Float[Array, "k 1+p"], carried: Array | None
     ) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
         """Return the quadratic forms between mixes of the tables, and the log determinant."""
         n, dof, kept = len(covariance), self.times - self.site_means, self.counts > 0
@@ -56,8 +56,8 @@ class Observations(eqx.Module):
             return forms, dof * log_det + self.site_means * n * jnp.log(self.times)
 
         precision, log_det = invert(covariance)
-        if self.serial is not None:
-            in_time, share = gaps.autoregression(jnp.asarray(rho), self.serial[0], self.site_means)
+        if self.serial is not None and carried is not None:
+            in_time, share = gaps.markov(carried, self.site_means)
             filled = gaps.fill_serial(precision, in_time, gappy, self.missing, self.serial[1], kept)
             total = dof * log_det + jnp.sum(kept) * share + filled.log_det
             return _pair(filled.solved, filled.tables), total
@@ -76,10 +76,9 @@ class Observations(eqx.Module):
         return forms - sums @ middle @ sums.T, total + middle_log_det - 2 * log_det
 
     def log_likelihood(
-        self, covariance: Float[Array, "n n"], mix: Float[Array, " 1+p"], rho: Array | None
+        self, forms: Float[Array, "1 1"], log_det: Float[Array, ""]
     ) -> Float[Array, ""]:
-        """Return the log likelihood of the residuals that `mix` makes of the tables."""
-        forms, log_det = self.forms(covariance, mix[None], rho)
+        """Return the log likelihood of the residuals that have this form."""
         return -(forms[0, 0] + log_det + jnp.sum(self.counts) * jnp.log(2 * jnp.pi)) / 2
 
     def scaled(self, covariance: Float[Array, "n n"], mix: Float[Array, " 1+p"]) -> ScaledGaussian:

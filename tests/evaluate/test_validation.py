@@ -5,7 +5,7 @@ from scipy import stats
 
 import nsgp_jax as ns
 from nsgp_jax.evaluate.cross_validation import assign_folds
-from nsgp_jax.fitting.auto import stacking_weights
+from nsgp_jax.fitting.stacking import stacking_weights
 from nsgp_jax.prediction.leave_one_out import left_out_log_densities
 
 import oracles

@@ -47,7 +47,7 @@ def ranks(model, coords, times, key):
         name: p.prior.sample(jax.random.fold_in(keys[0], i), np.shape(p.start))
         for i, (name, p) in enumerate(free.items())
     }
-    covariance = model.at_sites(truth, frame).covariance
+    covariance = model.at_sites(truth, frame).factor.matrix()
     values = truth.get("beta", 0) + kernels.simulate_gaussian(keys[1], covariance, shape=(times,))
     draws, _ = sampling.sample(
         Hamiltonian(), model, problem_of(values), keys[2], chains=1, warmup=125, draws=100
@@ -76,7 +76,9 @@ def test_nuts_and_the_papers_sampler_agree_whatever_the_order_and_frame_of_the_s
 
     def summarise(fit, index):
         shared, varying = fit.thinned(len(fit.weights))
-        draws = jax.vmap(lambda own: model.at_sites(shared | own, fit.frame).covariance)(varying)
+        draws = jax.vmap(lambda own: model.at_sites(shared | own, fit.frame).factor.matrix())(
+            varying
+        )
         entries = draws[:, *np.ix_(index, index)].reshape(len(draws), -1)
         draws = np.column_stack([entries, np.log(varying["tau2"]), np.log(varying["nugget"])])
         ess = effective_sample_size(draws.reshape(4, -1, draws.shape[1]))

@@ -13,14 +13,14 @@ from hypothesis import strategies as st
 
 import nsgp_jax as ns
 from nsgp_jax.core.frame import Frame
-from nsgp_jax.parts.correlations import CORRELATIONS
+from nsgp_jax.core.part import named
 
 import samples
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "fit-format-1.nc"
 
 correlations = st.sampled_from(
-    [*CORRELATIONS, ns.Matern(nu=0.8), ns.Weighted(origin=(0, 1), reach=3)]
+    [*named(ns.Correlation), ns.Matern(nu=0.8), ns.Weighted(origin=(0, 1), reach=3)]
 )
 models = st.builds(
     ns.Model,

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import nsgp_jax as ns
-from nsgp_jax.fitting.auto import stacking_weights
+from nsgp_jax.fitting.stacking import stacking_weights
 from nsgp_jax.inference.levels import left_out_levels
 from nsgp_jax.model.conditionals import conditional
 from nsgp_jax.model.problem import log_likelihood, prepare

@@ -9,7 +9,6 @@ from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
-from nsgp_jax.inference.wls.dispersions import warp_jacobians
 from nsgp_jax.model.model import Model
 
 
@@ -29,7 +28,7 @@ def fold_share(model: Model, frame: Frame, shared: Params, varying: Params, hull
     """Return the share of the draws whose map folds."""
 
     def one(own: Params) -> Array:
-        return kernels.folds(warp_jacobians(model, frame, shared | own, hull))
+        return kernels.folds(model.warp.jacobians(shared | own, frame, hull))
 
     own = {name: varying[name] for name in model.warp.parameters(frame) if name in varying}
     return jax.lax.map(one, own).mean() if own else one({}) * 1.0

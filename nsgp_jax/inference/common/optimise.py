@@ -53,7 +53,7 @@ class Search(NamedTuple):
         return self.status == Status.RUNNING
 
 
-def choose(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+def select_tree(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
     """Select between two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -94,7 +94,7 @@ def advance(
     convex = first | ((gradient - search.gradient) @ search.direction > 0)
     onward, memory = _LBFGS.update(gradient, search.memory, trial)
     onward = jnp.where(convex, -onward, 3 * search.length * search.direction)
-    memory = choose(convex, memory, search.memory._replace(params=trial, updates=gradient))  # type: ignore[union-attr]
+    memory = select_tree(convex, memory, search.memory._replace(params=trial, updates=gradient))  # type: ignore[union-attr]
     gain, longest = -gradient @ onward, jnp.max(jnp.abs(onward), initial=0)
     settled = (gain < tolerance) & (search.value - value < 100 * tolerance)
     level = jnp.max(jnp.abs(gradient), initial=0) < tolerance
@@ -124,10 +124,10 @@ def advance(
         status=jnp.where(first, Status.NOT_FINITE, stuck).astype(jnp.int32),
     )
 
-    after = choose(falls, moved, shortened)._replace(evaluations=search.evaluations + 1)
+    after = select_tree(falls, moved, shortened)._replace(evaluations=search.evaluations + 1)
     spent = after.running & (after.evaluations >= max_evaluations)
     after = after._replace(status=jnp.where(spent, jnp.int32(Status.ITERATION_LIMIT), after.status))
-    return choose(jnp.asarray(seen.pending), search._replace(trial_warm=seen.warm), after)
+    return select_tree(jnp.asarray(seen.pending), search._replace(trial_warm=seen.warm), after)
 
 
 def minimise(objective: Objective, search: Search, **options: Any) -> Search:

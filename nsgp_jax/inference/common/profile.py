@@ -22,17 +22,21 @@ class Profile(NamedTuple):
 
 def scale_names(model: Model) -> tuple[str, ...]:
     """Return the parameters that grow together with the covariance, if none of them is fixed."""
-    names = ("sigma2", "nugget") if model.nugget.kind == "additive" else ("sigma2",)
-    return () if any(name in model.fixed for name in names) else names
+    names = ("sigma2", *(model.nugget.scaled or ()))
+    return (
+        () if model.nugget.scaled is None or any(name in model.fixed for name in names) else names
+    )
 
 
 def profile(model: Model, problem: Problem, params: Params, eta: Array | None = None) -> Profile:
     """Maximise over beta and the scale, holding the other parameters and the latent field."""
     frame, observations = problem
-    covariance = model.at_sites(params, frame, eta).covariance
+    factor = model.at_sites(params, frame, eta).factor
     estimated = "beta" in params and "beta" not in model.fixed
-    tables = jnp.eye(len(observations.complete)) if estimated else problem.mix(params)[None]
-    forms, log_det = observations.forms(covariance, tables, params.get("autocorrelation"))
+    tables = (
+        jnp.eye(len(observations.complete)) if estimated else problem.residual_weights(params)[None]
+    )
+    forms, log_det = factor.forms(observations, tables)
 
     params, spread, mix = dict(params), jnp.zeros((0, 0)), jnp.ones(1)
     if estimated:  # at a maximum in beta, beta's own derivative does not matter

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import textwrap
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,7 +18,6 @@ from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.model.model import Model
 
 Draws = dict[str, np.ndarray]
-_INTERNAL = ("latent", "bend", "site_nugget", "beta_covariance")
 
 
 class Outcome(NamedTuple):
@@ -26,8 +26,8 @@ class Outcome(NamedTuple):
     draws: Draws
     status: Status
     diagnostics: dict[str, Any]
-    standard_errors: Draws = {}  # noqa: RUF012
-    bootstrap: Draws = {}  # noqa: RUF012
+    standard_errors: Draws = {}
+    bootstrap: Draws = {}
     notes: tuple[str, ...] = ()
 
 
@@ -95,9 +95,7 @@ class Fit:
 
     def summary(self) -> str:
         """Return what was fitted, the estimates and the diagnostics, as text."""
-        from nsgp_jax.inference.common.summary import summarise
-
-        return summarise(self)
+        return _summarise(self)
 
     def thinned(self, most: int, *, bootstrap: bool = False) -> tuple[Draws, Draws]:
         """Return the parameters that all draws share, and at most `most` equally weighted draws
@@ -128,7 +126,8 @@ class Fit:
         return shared, {name: values[index] for name, values in draws.items() if len(values) > 1}
 
     def _with_derived(self, draws: Draws) -> Draws:
-        kept = {name: values for name, values in draws.items() if name not in _INTERNAL}
+        hidden = {"beta_covariance", *(name for part in self.model.parts for name in part.effects)}
+        kept = {name: values for name, values in draws.items() if name not in hidden}
         count = max(len(values) for values in kept.values())
         spread = {name: np.broadcast_to(a, (count, *a.shape[1:])) for name, a in kept.items()}
         with jax.enable_x64(True):
@@ -137,3 +136,61 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"Fit({self.model.describe()}; method={self.method!r}, status={self.status!r})"
+
+
+METHOD_NAMES = {
+    "ml": "maximum likelihood",
+    "wls": "penalised least squares",
+    "bayes": "Hamiltonian Monte Carlo",
+    "metropolis": "Metropolis-Hastings",
+}
+
+
+def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
+    """Return a header and a row for each estimate, with whatever uncertainty the method gives."""
+    intervals, errors = fit.intervals(), fit.standard_errors
+    header = ["parameter", "estimate", *["std. error"] * bool(errors)]
+    header += ["2.5%", "97.5%"] * bool(intervals)
+    rows = []
+    for name, value in fit.params.items():
+        if name == "stretch" and "anisotropy_ratio" in fit.params:
+            continue
+        labels = [name] if np.ndim(value) == 0 else [f"{name}[{i}]" for i in range(np.size(value))]
+        terms = fit.model.mean.labels(fit.data.coords.shape[1])
+        if name == "beta" and len(terms) == len(labels):
+            labels = [f"beta[{term}]" for term in terms]
+        columns = [value, *[errors.get(name)] * bool(errors)]
+        columns += list(intervals.get(name, [None, None])) * bool(intervals)
+        for i, label in enumerate(labels):
+            cells = ["" if column is None else f"{np.ravel(column)[i]:.4g}" for column in columns]
+            rows.append([label + " (fixed)" * (name in fit.model.fixed), *cells])
+    return header, rows
+
+
+def diagnostic_figures(fit: Fit) -> dict[str, str]:
+    """Return the diagnostics that are single values, as text."""
+    return {
+        name: f"{value:.6g}" if isinstance(value, float) else str(value)
+        for name, value in fit.diagnostics.items()
+        if not isinstance(value, list | dict)
+    }
+
+
+def _summarise(fit: Fit) -> str:
+    """Describe each member of the fit, then give the notes."""
+    lines = [f"Status: {fit.status}", f"Data: {fit.data.describe()}"]
+    for weight, member in fit.members:
+        share = f" (weight {weight:.2f})" if len(fit.members) > 1 else ""
+        lines += ["", *textwrap.wrap(f"Model{share}: {member.model.describe()}", 100)]
+        lines.append(f"Method: {METHOD_NAMES[member.method]}")
+        header, rows = estimate_table(member)
+        width = max(len(row[0]) for row in [header, *rows])
+        for label, *cells in [header, *rows]:
+            lines.append(f"  {label:<{width}}{''.join(f'{cell:>12}' for cell in cells)}".rstrip())
+        figures = (f"{name}={value}" for name, value in diagnostic_figures(member).items())
+        lines += textwrap.wrap(", ".join(figures), 100, initial_indent="  ", subsequent_indent="  ")
+    if fit.notes:
+        lines.append("")
+    for note in fit.notes:
+        lines += textwrap.wrap(note, 100, initial_indent="- ", subsequent_indent="  ")
+    return "\n".join(lines)

@@ -15,8 +15,8 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from nsgp_jax.compiling import compiled
-from nsgp_jax.errors import check_choice
-from nsgp_jax.inference.common.optimise import Search, choose
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.inference.common.optimise import Search, select_tree
 from nsgp_jax.runtime import available_cores
 
 Stage = Callable[..., Any]
@@ -62,6 +62,13 @@ class Lockstep(Runner):
         self.useful.append(useful)
         self.executed.append(executed)
         return search
+
+
+def random_key(seed: int) -> jax.Array:
+    """Return the key of a seed."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"the seed is {seed!r}; give a whole number, 0 or more")
+    return jax.random.key(seed)
 
 
 def in_threads(work: Callable[[Any], Any], items: list) -> list:
@@ -132,7 +139,7 @@ def _solve_many(
 ) -> tuple[Search, jax.Array, jax.Array]:
     def one_round(search: Search, own: tuple) -> tuple[Search, jax.Array]:
         def once(search: Search, _: None) -> tuple[Search, jax.Array]:
-            return choose(search.running, step(config, search, *own), search), search.running
+            return select_tree(search.running, step(config, search, *own), search), search.running
 
         return jax.lax.scan(once, search, length=_ROUND)
 

@@ -13,6 +13,7 @@ from nsgp_jax.kernels import laplace
 from nsgp_jax.kernels.correlations import squared_distances
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
+from nsgp_jax.solvers.base import needs_matrix
 
 _TIE = 1e-4  # distances within this share of each other are told apart by precedence
 
@@ -84,6 +85,7 @@ def with_best_knots(
     return with_knots(problem, proposals[jnp.nanargmax(heights)])
 
 
+@needs_matrix
 def choose_knots(model: Model, problem: Problem, key: PRNGKeyArray) -> Problem:
     """Fix half of the knots evenly, draw the rest many times, and keep the set whose mode has
     the highest joint density at the starting parameters."""
@@ -96,11 +98,11 @@ def choose_knots(model: Model, problem: Problem, key: PRNGKeyArray) -> Problem:
 
     problem = with_knots(problem, proposals[0])
     params = starting_point(model, problem)
-    covariance = model.at_sites(params, problem.frame, jnp.zeros(n)).covariance
+    covariance = model.at_sites(params, problem.frame, jnp.zeros(n)).factor.matrix()
     independent = eqx.tree_at(
         lambda o: o.serial, problem.observations, None, is_leaf=lambda x: x is None
     )
-    likelihood = independent.scaled(covariance, problem.mix(params))
+    likelihood = independent.scaled(covariance, problem.residual_weights(params))
 
     def height(trial: Problem) -> Array:
         loading = model.loading(params, trial.frame)[:, :rank]

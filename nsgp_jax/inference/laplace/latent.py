@@ -20,7 +20,7 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
 
 
-class Weighted(NamedTuple):
+class ImportanceDraws(NamedTuple):
     """Importance draws of the whitened field, with their diagnostics."""
 
     draws: Float[Array, "k j"]
@@ -79,14 +79,14 @@ def expand(
     return likelihood, loading, laplace.LaplaceDensity(mode, precision, value, jnp.isfinite(value))
 
 
-def weigh(model: Model, problem: Problem, params: Params, key: PRNGKeyArray) -> Weighted:
+def weigh(model: Model, problem: Problem, params: Params, key: PRNGKeyArray) -> ImportanceDraws:
     """Draw from the Laplace density at the mode in `params`."""
     likelihood, loading, density = expand(model, problem, params)
     noise = common_noise(model, key, len(density.mode))
     draws, weights = laplace.importance_draws(likelihood, loading, density, noise)
     weights = jnp.where(jnp.isnan(weights), -jnp.inf, weights)
     ess, tail = importance.effective_sample_size(weights), importance.pareto_k(weights)
-    return Weighted(draws, weights, ess, tail)
+    return ImportanceDraws(draws, weights, ess, tail)
 
 
 def standardised(
@@ -150,13 +150,13 @@ def _hamiltonian(
     return field(path[effort.warmup :].swapaxes(0, 1).reshape(-1, path.shape[-1]))
 
 
-def resample(weighted: Weighted, count: int) -> Float[Array, "k j"]:
+def resample(weighted: ImportanceDraws, count: int) -> Float[Array, "k j"]:
     """Pick equally weighted draws by systematic resampling."""
     cumulative = jnp.cumsum(jax.nn.softmax(weighted.log_weights))
     return weighted.draws[jnp.searchsorted(cumulative, (jnp.arange(count) + 0.5) / count)]
 
 
-def pick(count: int, weighted: Weighted, sampled: Array | None) -> FieldDraws:
+def pick(count: int, weighted: ImportanceDraws, sampled: Array | None) -> FieldDraws:
     """Resample the importance draws, unless they cannot be trusted and there are others."""
     draws, fallback = resample(weighted, count), ~weighted.trusted & (sampled is not None)
     draws = draws if sampled is None else jnp.where(fallback, sampled, draws)

@@ -12,6 +12,7 @@ from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.model.model import Model
+from nsgp_jax.parts.covariances import take_rows
 
 MAX_RHAT = 1.05
 MIN_ESS = 100
@@ -32,10 +33,14 @@ def monitored(model: Model, frame: Frame, params: Params) -> Float[Array, " q"]:
     covariances. Effects are judged through those, since only the covariance is identified."""
     n = len(frame.coords)
     sites = np.unique(np.linspace(0, n - 1, 40).astype(int))
-    covariance = model.at_sites(params, frame).covariance
-    pairs = covariance[sites, (sites + 1 + np.arange(len(sites)) ** 2 % (n - 1)) % n]
+    others = (sites + 1 + np.arange(len(sites)) ** 2 % (n - 1)) % n
+    process = model.at_sites(params, frame).factor.process
+    a, b = (take_rows(process.features, index) for index in (sites, others))
+    pairs, sd = jnp.diagonal(model.process.between(params, a, b)), process.sd
     own = [params[name].ravel() for name in reported(model, frame)]
-    return jnp.concatenate([*own, covariance[sites, sites], pairs])
+    return jnp.concatenate(
+        [*own, (process.variances() * sd**2)[sites], pairs * (sd[sites] * sd[others])]
+    )
 
 
 def reported(model: Model, frame: Frame) -> list[str]:

@@ -25,7 +25,7 @@ _LOCKSTEP_LEAPFROGS = 12
 _DIFFERENCE = 1e-5
 
 
-class Shared(NamedTuple):
+class Adaptation(NamedTuple):
     """The transport, the mode, a root of the posterior covariance, and sums for its update."""
 
     transport: Transport
@@ -53,7 +53,7 @@ class Hamiltonian(eqx.Module):
 
     def start(
         self, model: Model, problem: Problem, key: PRNGKeyArray, chains: int
-    ) -> tuple[Shared, Chain]:
+    ) -> tuple[Adaptation, Chain]:
         """Climb to a mode twice: with the scales of the effects held, to build the transport, and
         then through the transport with the effects at its centre, to find the metric."""
         space = target.posterior_space(model, problem.frame)
@@ -81,7 +81,7 @@ class Hamiltonian(eqx.Module):
             pick = jnp.where(jnp.isfinite(values[:chains]), jnp.arange(chains), -1)
             states = HMCState(x + offsets[pick], values[pick], slopes[pick])
             fitted = target.fit_transport(model, problem, x, hessian)
-            following = x * (1 - effects), optimise.choose(self.transported, fitted, transport)
+            following = x * (1 - effects), optimise.select_tree(self.transported, fitted, transport)
             return following, (transport, x, hessian, states)
 
         first = space.unconstrain({}), target.no_transport(model, problem.frame)
@@ -92,14 +92,14 @@ class Hamiltonian(eqx.Module):
         values, vectors = jnp.linalg.eigh(hessian)
         sd = jnp.maximum(jnp.abs(values), 0.5) ** -0.5
         sums = jnp.zeros((2, space.size + 1, space.size + 1))
-        shared = Shared(transport, mode, vectors * sd, (vectors / sd).T, sums, jnp.zeros(()))
+        shared = Adaptation(transport, mode, vectors * sd, (vectors / sd).T, sums, jnp.zeros(()))
         return shared, Chain(states, jnp.full(chains, -1.5), jnp.zeros(chains))
 
     def advance(
         self,
         model: Model,
         problem: Problem,
-        shared: Shared,
+        shared: Adaptation,
         chain: Chain,
         key: PRNGKeyArray,
         adapt: Array,
@@ -137,8 +137,8 @@ class Hamiltonian(eqx.Module):
         return chain._replace(state=last), trace
 
     def retune(
-        self, shared: Shared, chains: Chain, trace: Trace, left: Array
-    ) -> tuple[Shared, Chain]:
+        self, shared: Adaptation, chains: Chain, trace: Trace, left: Array
+    ) -> tuple[Adaptation, Chain]:
         """Update the metric in windows of doubling length, leaving two segments for the step size.
 
         The new covariance is the geometric mean of that of the draws and the inverse of that of
@@ -160,13 +160,13 @@ class Hamiltonian(eqx.Module):
         return jax.lax.cond(due, _new_metric, lambda same: same, shared), chains
 
     def evaluate(
-        self, model: Model, problem: Problem, shared: Shared, x: Array
+        self, model: Model, problem: Problem, shared: Adaptation, x: Array
     ) -> tuple[Array, Params]:
         """Return the log posterior density and the parameters at a position."""
         return target.evaluate(model, problem, shared.transport, x)
 
 
-def _new_metric(shared: Shared) -> Shared:
+def _new_metric(shared: Adaptation) -> Adaptation:
     def covariance(sums: Array) -> Array:
         count, total = sums[0, 0], sums[0, 1:]
         weight = 5 + len(total) / 4  # of the present metric, in draws
@@ -182,4 +182,6 @@ def _new_metric(shared: Shared) -> Shared:
     middle, inverse_middle = power(half @ covariance(shared.sums[0]) @ half, 0.25)
     root = shared.root @ inverse_half @ middle
     updated = shared._replace(root=root, inverse_root=inverse_middle @ half @ shared.inverse_root)
-    return optimise.choose(jnp.isfinite(root).all(), updated, shared)._replace(sums=0 * shared.sums)
+    return optimise.select_tree(jnp.isfinite(root).all(), updated, shared)._replace(
+        sums=0 * shared.sums
+    )

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nsgp_jax import kernels
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params, Space
-from nsgp_jax.inference.common.optimise import choose
+from nsgp_jax.inference.common.optimise import select_tree
 from nsgp_jax.inference.common.profile import starting_point
 from nsgp_jax.inference.mcmc.sampling import SEGMENT, Trace
 from nsgp_jax.inference.mcmc.target import posterior_space
@@ -110,7 +110,7 @@ class Metropolis(eqx.Module):
             )
             log_ratio = likelihood + proposed.prior - chain.likelihood - chain.prior + hastings
             chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0))
-            chain = choose(jax.random.uniform(decide) < chance, proposed, chain)
+            chain = select_tree(jax.random.uniform(decide) < chance, proposed, chain)
             tuned = chain.log_sizes.at[index].add(
                 adapt * (chance - _ACCEPTANCE) / (9 + chain.age) ** 0.5
             )

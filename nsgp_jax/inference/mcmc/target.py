@@ -18,7 +18,7 @@ from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params, Space
 from nsgp_jax.kernels.laplace import whitened_precision
 from nsgp_jax.kernels.linalg import cholesky
-from nsgp_jax.model.conditionals import factorising
+from nsgp_jax.model.conditionals import general_conditional
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, log_likelihood
 
@@ -83,7 +83,7 @@ def evaluate(
         loading, level = model.loading(params, problem.frame), jnp.log(params["sigma2"])
         params["latent"], log_shrink = jax.lax.cond(
             jnp.any(field.curvature != 0),
-            lambda z: _carry(field, loading, level, z),
+            lambda z: _transport_field(field, loading, level, z),
             lambda z: (z, jnp.zeros_like(level)),
             params["latent"],
         )
@@ -92,7 +92,9 @@ def evaluate(
     return jnp.where(jnp.isfinite(value), value, -jnp.inf), params
 
 
-def _carry(field: Quadratic, loading: Array, level: Array, z: Array) -> tuple[Array, Array]:
+def _transport_field(
+    field: Quadratic, loading: Array, level: Array, z: Array
+) -> tuple[Array, Array]:
     """Return the whitened field at z, and the log volume factor of that map."""
     root = cholesky(whitened_precision(field.curvature, loading))
     pull = (field.pull - level * field.curvature.sum(axis=1)) @ loading
@@ -113,7 +115,7 @@ def fit_transport(model: Model, problem: Problem, x: Array, hessian: Array) -> T
                 axes, curvature, (scale * curvature + 1 / scale) * (x[block] @ axes)
             )
     if model.has_latent:
-        likelihood = factorising(model, problem, params)
+        likelihood = general_conditional(model, problem, params)
         eta = model.loading(params, problem.frame) @ params["latent"]
         fisher = likelihood.safe_curvature(eta)
         pull = fisher @ (eta + jnp.log(params["sigma2"])) + likelihood.gradient(eta)

@@ -25,12 +25,12 @@ from nsgp_jax.inference.laplace import knots, latent
 from nsgp_jax.inference.ml import ml
 from nsgp_jax.kernels import laplace
 from nsgp_jax.kernels.importance import effective_sample_size, log_mean_weight, pareto_k
-from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert
+from nsgp_jax.kernels.linalg import add_diagonal, cholesky
 from nsgp_jax.model.conditionals import conditional
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.problem import Problem, design_tables
-from nsgp_jax.parts.correlations import Gaussian
+from nsgp_jax.model.problem import Problem
 from nsgp_jax.parts.noises import Nugget
+from nsgp_jax.solvers.base import complete_series
 
 _KNOTS_AN_AXIS = 10
 _KNOT_TRIALS = 100
@@ -44,7 +44,7 @@ def _replicated(problem: Problem) -> bool:
 
 
 def _residuals(problem: Problem, params: Params) -> Float[Array, "r n"]:
-    return jnp.tensordot(problem.mix(params), problem.observations.complete, 1)
+    return jnp.tensordot(problem.residual_weights(params), problem.observations.complete, 1)
 
 
 def _log_square(problem: Problem, rows: Float[Array, "r n"]) -> Float[Array, " n"]:
@@ -77,11 +77,13 @@ def _rough_z(model: Model, problem: Problem) -> Float[Array, " n"]:
     nugget = log_normal(2 * _LEAST_NUGGET, 1.0, (_LEAST_NUGGET, 100.0))
     flat = jnp.zeros(len(problem.frame.coords))
     params = _fit_z(noisy, problem, flat, Space(_of_z(noisy, problem) | {"nugget": nugget}))
-    sites = noisy.at_sites(params, problem.frame, flat)
-    solved = cho_solve((cholesky(sites.core), True), (_residuals(problem, params) / sites.sd).T)
-    return jnp.log(
-        jnp.sum(solved.T @ model.rho(params, sites.images, sites.images), 0) ** 2 + 1e-12
+    factor, residuals = (
+        noisy.at_sites(params, problem.frame, flat).factor,
+        _residuals(problem, params),
     )
+    tables = (residuals / factor.process.sd)[None]
+    smooth = factor.condition(complete_series(residuals), tables, factor.process.features).mean
+    return jnp.log(jnp.sum(smooth[0], 0) ** 2 + 1e-12)
 
 
 def _first_guess(model: Model, problem: Problem) -> Params:
@@ -134,7 +136,7 @@ def knot_kernels(model: Model, problem: Problem, params: Params) -> Float[Array,
     """
     assert model.field is not None
     frame = problem.frame
-    scale = 2**0.5 if isinstance(model.field.correlation, Gaussian) else 1.0
+    scale = model.field.correlation.kernel_scale
     centres = model.warp(params, frame, frame.constants["knots"])
     sites = model.warp.at_sites(params, frame)
     return model.field.smooth_covariance(params, scale * sites, scale * centres)
@@ -209,9 +211,10 @@ def robust_sigma2(model: Model, problem: Problem, params: Params, values: Array)
     frame, seen = problem
     images = model.warp.at_sites(params, frame)
     shared = model.field.smooth_covariance(params, images, images) / params["tau2"]
-    rho = kernels.shp_correlation(model.rho(params, images, images), shared, params["tau2"])
-    design = design_tables(model, frame, frame.coords, frame.covariates)
-    values = values - jnp.tensordot(params.get("beta", jnp.zeros(0)), design, 1)
+    rho = kernels.shp_correlation(
+        model.process.between(params, images, images), shared, params["tau2"]
+    )
+    values = values - model.mean.at(params, frame, frame.points)
     if seen.site_means:
         values -= jnp.mean(values, axis=0)
     square = (jnp.median(jnp.abs(values - jnp.median(values))) / 0.6745) ** 2
@@ -229,15 +232,15 @@ def left_out_error(
     field, frame, residuals = model.field, problem.frame, _residuals(problem, params)
     assert field is not None
     sites, loading = model.at_sites(params, frame), model.loading(params, frame)
-    precision = invert(sites.core)[0]
-    weights = jnp.eye(len(precision)) - precision / jnp.diagonal(precision)
 
-    def scale(v: Array) -> Array:
+    def predicted(v: Array) -> Array:
         eta = field.left_out(params | {"latent": v}, loading, sites.images, None)
-        return kernels.conditional_scale(*eta, 1.0)
+        tables = (residuals * jnp.exp(-loading @ v / 2))[None]
+        z = sites.factor.leave_out(complete_series(residuals), tables, sites.images).mean[0]
+        return kernels.conditional_scale(*eta, 1.0) * z
 
-    ratios = jnp.exp(-loading @ draws.T / 2) @ jax.vmap(scale)(draws) / len(draws)
-    return jnp.sum((residuals @ (weights * ratios) - residuals) ** 2) / jnp.sum(residuals**2)
+    errors = jnp.mean(jax.vmap(predicted)(draws), axis=0) - residuals
+    return jnp.sum(errors**2) / jnp.sum(residuals**2)
 
 
 def _finish(
@@ -265,7 +268,7 @@ def _finish(
     ess, tail = jax.vmap(effective_sample_size)(both).min(), jax.vmap(pareto_k)(both).max()
     value = log_mean_weight(both[1])
     weights += value - log_mean_weight(weights)
-    field = latent.pick(count, latent.Weighted(draws + shift, weights, ess, tail), None)
+    field = latent.pick(count, latent.ImportanceDraws(draws + shift, weights, ess, tail), None)
     wild = ~(left_out_error(model, problem, params, field.draws) < _WILD)
     status = jnp.where(wild & (search.status == Status.OK), Status.NO_MODE, search.status)
     status = jnp.where(jnp.isfinite(value), status, Status.NOT_FINITE)

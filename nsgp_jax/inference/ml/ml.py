@@ -213,19 +213,19 @@ def _keep_better(_: None, first: Climb, second: Climb) -> Climb:
     return _either(better, first, second)
 
 
-def _restart_if_trusted(_: None, best: Climb, check: latent.Weighted) -> Search:
+def _restart_if_trusted(_: None, best: Climb, check: latent.ImportanceDraws) -> Search:
     go = check.trusted & (best.found.status == Status.OK) & ~jnp.asarray(best.found.centred)
     return optimise.stop_unless(go, optimise.begin(best.search.x, best.search.warm))
 
 
-def _keep_if_trusted(_: None, first: Climb, second: Climb, check: latent.Weighted) -> Climb:
+def _keep_if_trusted(_: None, first: Climb, second: Climb, check: latent.ImportanceDraws) -> Climb:
     """A search can exploit the noise of collapsing weights, so they are checked again."""
     second = second._replace(found=second.found._replace(refined=jnp.array(True)))
     return _either(check.trusted & (second.found.status == Status.OK), first, second)
 
 
 def _either(better: Array, first: Climb, second: Climb) -> Climb:
-    search, found = optimise.choose(better, second, first)
+    search, found = optimise.select_tree(better, second, first)
     spent = first.found.evaluations + second.found.evaluations
     return Climb(search, found._replace(evaluations=spent))
 

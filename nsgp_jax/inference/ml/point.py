@@ -114,7 +114,9 @@ def _field_diagnostics(
 def _check_recipe(model: Model, problem: Problem) -> None:
     field = model.field
     plain = field and model.has_latent and field.rank is None and not field.site_effects
-    if not (plain and is_scaled(model) and problem.observations.is_complete):
+    if not (
+        plain and model.covariance is None and is_scaled(model) and problem.observations.is_complete
+    ):
         raise InputError(
             "Huang's recipe is for a full-rank SHP with no additive nugget, site effects or gaps; "
             "use the default recipe"
@@ -170,10 +172,10 @@ def _tune_scales(model: Model, problem: Problem) -> Model:
 def _margins(model: Model, problem: Problem, params: Params) -> dict[str, Array]:
     """Return how far inside its lower and its upper bound each parameter is."""
     space = ml.search_space(model, problem.frame)
-    if model.nugget.kind == "additive" and "sigma2" not in {*space.parameters, *model.fixed}:
+    if "sigma2" not in {*space.parameters, *model.fixed}:
         # The search moved the nugget's ratio to sigma2, and the bounds hold for that.
         ratio = model.declared(problem.frame)["sigma2"].start / params["sigma2"]
-        params = params | {"nugget": params["nugget"] * ratio}
+        params = params | {name: params[name] * ratio for name in model.nugget.scaled or ()}
     x, (lower, upper) = space.unconstrain(params), space.box()
     return {
         k: jnp.stack([(x - lower)[s].min(), (upper - x)[s].min()]) for k, s in space.slices.items()

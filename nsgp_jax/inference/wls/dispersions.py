@@ -16,7 +16,7 @@ from nsgp_jax.core.parameters import Params, Space
 from nsgp_jax.inference.common import optimise
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.model.model import Model
-from nsgp_jax.parts.warps import ThinPlate
+from nsgp_jax.solvers.base import needs_matrix
 
 RULES = ("one_se", "minimum")
 
@@ -68,15 +68,6 @@ def sample_dispersions(values: Float[Array, "T n"]) -> Dispersions:
     return Dispersions(jnp.where(used, 2 * (1 - correlation), 0), used * 1.0)
 
 
-def warp_jacobians(
-    model: Model, frame: Frame, params: Params, points: Array
-) -> Float[Array, "m k d"]:
-    """Return the derivative of the model's warp at each point."""
-    tangents = jnp.eye(points.shape[1])[:, None, :] * jnp.ones_like(points)
-    along = jax.vmap(lambda t: jax.jvp(lambda x: model.warp(params, frame, x), (points,), (t,))[1])
-    return jnp.moveaxis(along(tangents), 0, -1)
-
-
 class Criterion(eqx.Module):
     """The sum over pairs of squared errors, plus a penalty times the bending energy.
 
@@ -100,25 +91,30 @@ class Criterion(eqx.Module):
             start |= {"bend": start["warp_scale"] * start["bend"], "warp_scale": jnp.ones(())}
         return start
 
+    @needs_matrix
     def errors(
         self, params: Params, observed: Dispersions, *, left_out: bool = False
     ) -> Float[Array, "n n"]:
         """Return each pair's squared error; with `left_out`, each row's site is put where the
         spline through the others takes it."""
         sites = self.model.at_sites(params, self.frame)
-        core, sd = sites.core, jnp.sqrt(jnp.diagonal(sites.core))
+        core = sites.factor.matrix(standardised=True)
+        sd = jnp.sqrt(jnp.diagonal(core))
         if left_out:
-            core = self.model.rho(
+            core = self.model.process.between(
                 params, self.model.warp.left_out(params, self.frame), sites.images
             )
-        fitted = jnp.where(observed.used > 0, 2 * (1 - core / jnp.outer(sd, sd)), 1)
+        return self._misfit(core / jnp.outer(sd, sd), observed)
+
+    def _misfit(self, correlations: Array, observed: Dispersions) -> Array:
+        fitted = jnp.where(observed.used > 0, 2 * (1 - correlations), 1)
         return observed.used * ((observed.values - fitted) / (fitted if self.weighted else 1)) ** 2
 
     def energy(self, params: Params) -> Float[Array, ""]:
         """Return tr(Y'BY), with the coordinates in units of the sites' radius. In the plane the
         units make no difference."""
         warp, coords = self.model.warp, self.frame.coords
-        if not isinstance(warp, ThinPlate):
+        if not warp.bends:
             return jnp.zeros(())
         bend, d = params["warp_scale"] * params["bend"], coords.shape[1]
         energy = jnp.sum((bend[:, :d] @ warp.matrix(params, self.frame)) ** 2) + jnp.sum(
@@ -132,6 +128,31 @@ class Criterion(eqx.Module):
     def value(self, params: Params, observed: Dispersions, penalty: Array) -> Float[Array, ""]:
         """Return the criterion."""
         return jnp.sum(self.errors(params, observed)) / 2 + penalty * self.energy(params)
+
+    def with_site_moved(
+        self,
+        params: Params,
+        observed: Dispersions,
+        penalty: Array,
+        site: Array,
+        positions: Float[Array, "m 2"],
+    ) -> Float[Array, " m"]:
+        """Return the criterion with one site's image at each position, and the others held."""
+        sites, x = self.model.at_sites(params, self.frame), self.frame.coords - self.frame.centre
+        errors, process = self.errors(params, observed), sites.factor.process
+        correlations = process.cross(positions).T / process.variances()[site]
+        own = self._misfit(correlations, Dispersions(observed.values[site], observed.used[site]))
+        bending, regression = kernels.bending_energy_matrix(x), jnp.linalg.pinv(x)
+
+        def energy(position: Array) -> Array:
+            """A moved site has no `bend`, so this is `energy` from the images themselves."""
+            images = sites.images.at[site].set(position)
+            area = jnp.abs(jnp.linalg.det(regression @ images))
+            anchor = jnp.sum((images[0] - images[1]) ** 2) / jnp.sum((x[0] - x[1]) ** 2)
+            return jnp.sum(images * (bending @ images)) / (anchor if self.anchored else area)
+
+        others = jnp.sum(errors) / 2 - jnp.sum(errors[site])
+        return others + own.sum(axis=1) + penalty * jax.vmap(energy)(positions)
 
     def solve(
         self,
@@ -198,7 +219,7 @@ class Criterion(eqx.Module):
 
         def descend(warm: Params, penalty: Array) -> tuple[Params, tuple[Solution, Array]]:
             solution = self.solve(observed, penalty, warm, tolerance=1e-7)
-            folded = kernels.folds(warp_jacobians(self.model, self.frame, solution.params, hull))
+            folded = kernels.folds(self.model.warp.jacobians(solution.params, self.frame, hull))
             return solution.params, (solution, folded)
 
         solutions, folded = jax.lax.scan(descend, start, penalties)[1]

@@ -28,8 +28,7 @@ from nsgp_jax.inference.wls.dispersions import (
 )
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, model_values
-from nsgp_jax.parts.variances import Variance
-from nsgp_jax.parts.warps import ThinPlate, stretch_basis
+from nsgp_jax.parts.warps import stretch_basis
 
 logger = logging.getLogger(__name__)
 
@@ -68,12 +67,7 @@ def fit_wls(
     check_choice("rule", rule, RULES)
     check_choice("optimiser", optimiser, ("joint", "alternating"))
     check_choice("start", start, ("geographic", "mds"))
-    values = model_values(model, data)
-    if model.mean.harmonics:
-        waves = np.asarray(model.mean.time_design(problem.frame))
-        values = (
-            values - (waves @ problem.frame.constants["beta_start"][-waves.shape[1] :])[:, None]
-        )
+    values = model.mean.without_waves(problem.frame, model_values(model, data))
     observed = jax.device_get(_dispersions(values))
     _check(model, data, observed, bootstrap)
     criterion = Criterion(model, problem.frame, weighted, anchored, optimiser == "alternating")
@@ -128,7 +122,10 @@ def fit_wls(
 
 
 def _check(model: Model, data: Data, observed: Dispersions, bootstrap: int) -> None:
-    if type(model.variance) is not Variance or model.nugget.site_effects or model.autocorrelation:
+    simple = (
+        model.variance.traits.plain and model.covariance is None and model.nugget.scaled is not None
+    )
+    if not simple or model.nugget.site_effects or model.autocorrelation:
         raise InputError(
             "least squares fits correlations only, so it takes a constant variance, no site "
             "effects and no autocorrelation; use ml or bayes for those"
@@ -149,7 +146,7 @@ def _check(model: Model, data: Data, observed: Dispersions, bootstrap: int) -> N
 
 
 def _penalties(model: Model, given: float | Sequence[float] | None, n: int) -> np.ndarray:
-    if not isinstance(model.warp, ThinPlate):
+    if not model.warp.bends:
         if given is not None:
             raise InputError("a penalty needs a spline warp; leave it out")
         return np.zeros(1)
@@ -165,12 +162,12 @@ def _from_scaling(criterion: Criterion, observed: Dispersions, params: Params) -
     """Turn dispersions into distances by the fitted variogram, scale them classically, and write
     the resulting configuration as a warp."""
     model, frame = criterion.model, criterion.frame
-    if not isinstance(model.warp, ThinPlate):
+    if not model.warp.bends:
         raise InputError("the mds start needs a spline warp; use the geographic start")
     x, d = np.asarray(frame.coords - frame.centre), frame.coords.shape[1]
     geographic = np.asarray(kernels.distances(frame.coords))
     grid = np.linspace(0, 1.5 * geographic.max(), 500)
-    sill = float(model.at_sites(params, frame).core[0, 0])
+    sill = float(model.at_sites(params, frame).factor.process.variances()[0])
     curve = 2 * (
         1 - np.asarray(model.correlation(without_suffix(params, "_z"), jnp.asarray(grid))) / sill
     )
@@ -217,7 +214,7 @@ def _rescaled(model: Model, params: Params, total: float) -> Any:
     """Share the total variance between the process and the nugget, in the fitted ratio."""
     if "sigma2" in model.fixed:
         return params
-    noise = model.nugget.variance(params.get("nugget", 0.0), params["sigma2"])  # type: ignore[arg-type]
+    noise = model.nugget.variance(params.get("nugget", 0.0), params["sigma2"])
     factor = total / (params["sigma2"] + noise)
-    scaled = ["sigma2", "nugget"] if model.nugget.kind == "additive" else ["sigma2"]
+    scaled = "sigma2", *(model.nugget.scaled or ())
     return params | {name: factor * params[name] for name in scaled}

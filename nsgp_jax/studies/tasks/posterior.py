@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from nsgp_jax.core.frame import new_points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import check_choice
 from nsgp_jax.inference.common.runners import Runner
@@ -16,8 +17,8 @@ from nsgp_jax.inference.mcmc.metropolis import Metropolis
 from nsgp_jax.model.families import deformation
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import build_problem
-from nsgp_jax.prediction.conditional import plain_targets
 from nsgp_jax.prediction.structure import local_at
+from nsgp_jax.solvers.base import needs_matrix
 from nsgp_jax.studies import schema
 from nsgp_jax.studies.config import Cell
 from nsgp_jax.studies.tasks.base import Results
@@ -48,13 +49,14 @@ def _recover(configuration: tuple[sampling.Sampler, Model, int, int, int], sampl
         sampler, model, problem, chain_key, chains=chains, warmup=warmup, draws=draws
     )
     params = {name: a.reshape(-1, *a.shape[2:]) for name, a in params.items()}
-    targets = plain_targets(jnp.vstack([sample.coords, sample.ungauged]))
+    targets = new_points(jnp.vstack([sample.coords, sample.ungauged]))
 
+    @needs_matrix
     def describe(draw: Params) -> tuple:
         local = local_at(model, frame, draw, targets)
         return (
             convergence.monitored(model, frame, draw),
-            model.at_sites(draw, frame).covariance,
+            model.at_sites(draw, frame).factor.matrix(),
             local,
         )
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from nsgp_jax.core.frame import new_points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.runners import Runner
@@ -17,6 +18,7 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, build_problem
 from nsgp_jax.parts.warps import NormalCdf
 from nsgp_jax.prediction import conditional
+from nsgp_jax.solvers.base import complete_series
 from nsgp_jax.studies import schema
 from nsgp_jax.studies.config import Cell
 from nsgp_jax.studies.tasks.base import Results, Task
@@ -120,8 +122,8 @@ def _errors(
 ) -> dict[str, Array]:
     (model, times, linear), (values, alpha, new_coords, new_values) = config, truth
     series, targets = (
-        conditional.complete_series(values[:times]),
-        conditional.plain_targets(new_coords),
+        complete_series(values[:times]),
+        new_points(new_coords),
     )
     law = conditional.linear_law if linear else conditional.conditional_law
     varying = {} if draws is None else {"latent": draws}

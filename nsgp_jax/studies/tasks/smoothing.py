@@ -58,7 +58,9 @@ def _path(penalties: tuple[float, ...], given: WithHull) -> list[dict[str, Array
     def error(solution: Solution) -> Array:
         params = solution.params
         images = model.warp(params, frame, points)
-        fitted = model.rho(params, images, images) / (1 + params["nugget"] / params["sigma2"])
+        fitted = model.process.between(params, images, images) / (
+            1 + params["nugget"] / params["sigma2"]
+        )
         return 2 * jnp.sqrt(jnp.mean((fitted - truth)[pairs] ** 2))
 
     metrics = {

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsgp_jax.core.frame import site_frame
+from nsgp_jax.core.part import named
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.kernels.shp import symmetric_root
 from nsgp_jax.limits import check_limit
-from nsgp_jax.parts.correlations import Correlation, Weighted, as_correlation
+from nsgp_jax.parts.correlations import Correlation, Weighted
 from nsgp_jax.parts.warps import NormalCdf
 from nsgp_jax.studies.config import Cell
 from nsgp_jax.studies.tasks.base import Settings, fit_key, stream
@@ -60,7 +61,7 @@ class Surface(NamedTuple):
     def weighted(self, origin: tuple[float, ...]) -> Weighted:
         """Return the weighted model about this origin."""
         reach = np.linalg.norm(self.grid() - origin, axis=1).max()
-        return Weighted(origin=origin, reach=reach, base=as_correlation(self.correlation))
+        return Weighted(origin=origin, reach=reach, base=named(Correlation)[self.correlation])
 
 
 def per_axis(given: Any, name: str, dimension: int) -> tuple[float, ...]:
@@ -105,7 +106,7 @@ def read_surface(cell: Cell) -> Surface:
 def _roots(surface: Surface) -> tuple[np.ndarray, np.ndarray]:
     """Return the square roots of the covariance of Z and of the correlation of alpha."""
     p = {name: jnp.asarray(value) for name, value in surface.parameters}
-    grid, family = jnp.asarray(surface.grid()), as_correlation(surface.correlation)
+    grid, family = jnp.asarray(surface.grid()), named(Correlation)[surface.correlation]
 
     def root(correlation: Correlation, params: dict, points: jnp.ndarray = grid) -> np.ndarray:
         return np.asarray(symmetric_root(correlation.between(params, points, points)))

@@ -1,0 +1,44 @@
+"""The verb that fits."""
+
+import dataclasses
+from typing import Any
+
+from nsgp_jax.core.data import Data
+from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.fitting.auto import Auto, fit_auto, single_model
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.driver import METHODS, fit_model
+from nsgp_jax.model.checks import observed_sites
+from nsgp_jax.model.model import Model
+
+
+def fit(
+    model: Model | Auto | None,
+    data: Data,
+    *,
+    method: str | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Fit:
+    """Fit a model to data. A numerical failure is reported in `status`, not raised.
+
+    Args:
+        model: A `Model`; or None or `Auto(...)` for the default, which stacks a few candidates
+            and says why in its notes. With a `method`, the default is one model that suits it.
+        method: "ml", "bayes", "wls" or "metropolis". By default a spline warp is sampled and any
+            other model is fitted by maximum likelihood.
+        options: Those of the method; the reference lists them.
+    """
+    if model is not None and not isinstance(model, Auto):
+        return fit_model(model, data, method=method, seed=seed, **options)
+    auto, data = model or Auto(), observed_sites(data)
+    if method is None and data.covariance is None:
+        if unknown := sorted(options.keys() - {"checkpoint"}):
+            raise InputError(f"the option {unknown[0]} belongs to one method; name the method too")
+        return fit_auto(auto, data, seed, options.get("checkpoint"))
+    check_choice("method", method or "bayes", METHODS)
+    found = fit_model(single_model(auto, data, method), data, method=method, seed=seed, **options)
+    reason = f"the {method} method" if method else "a covariance matrix, which allows no stacking"
+    return dataclasses.replace(
+        found, notes=(f"This is the default model for {reason}.", *found.notes)
+    )

@@ -1,0 +1,129 @@
+"""What the rest of the package may ask of the covariance of the observations."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.part import Part
+from nsgp_jax.errors import InputError
+from nsgp_jax.parts.covariances import Covariance, Features
+from nsgp_jax.parts.times import Time
+from nsgp_jax.solvers.observations import Observations
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def needs_matrix(function: Function) -> Function:
+    """Mark a function that asks a factor for its whole matrix, and so needs a dense solver."""
+    return function
+
+
+class Process(NamedTuple):
+    """The process at the sites, at given parameters. With each site divided by its `sd`, the
+    observations are Z plus independent noise of variance `noise`, jitter included."""
+
+    covariance: Covariance
+    time: Time
+    params: Params
+    features: Features
+    sd: Float[Array, " n"]
+    noise: Float[Array, "#n"]
+
+    def cross(self, new: Features) -> Float[Array, "n m"]:
+        """Return the covariance of Z between the sites and other points."""
+        return self.covariance.between(self.params, self.features, new)
+
+    def carried(self, serial: tuple[Any, Any] | None) -> Any:
+        """Return the correlation of consecutive times, or None if they are independent."""
+        return serial and self.time.carried(self.params, serial[0])
+
+    def variances(self) -> Float[Array, " n"]:
+        """Return the variance of each standardised observation."""
+        return self.covariance.diagonal(self.params, self.features) + self.noise
+
+
+class Series(NamedTuple):
+    """The transformed values less any site levels, with NaN in the gaps, and the gaps' index.
+
+    `rows` are the times to predict.
+    """
+
+    values: Float[Any, "T n"]
+    missing: Int[Any, "T g"]
+    serial: tuple[Int[Any, " T-1"], Int[Any, "2 M"]] | None
+    rows: Int[Any, " t"]
+
+
+def complete_series(values: Float[Any, "T n"]) -> Series:
+    """Wrap values that have no gaps and independent times."""
+    return Series(values, jnp.zeros((len(values), 0), int), None, jnp.arange(len(values)))
+
+
+class Moments(NamedTuple):
+    """The mean of Z given each table, and its variance, at the times of `Series.rows`."""
+
+    mean: Float[Array, "k t m"]
+    variance: Float[Array, "#t m"]
+
+
+class Factor(eqx.Module):
+    """A process, ready for its algebra. Every method can be traced.
+
+    `tables` are stacks of times by sites, divided by `process.sd`; their gaps may hold anything.
+    """
+
+    process: Process
+    plan: Any = None
+
+    def forms(
+        self, observations: Observations, mix: Float[Array, "k tables"]
+    ) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
+        """Return the quadratic forms between mixes of the observations' tables, and the log
+        determinant, under the covariance of the values themselves."""
+        raise self._lacks("likelihood")
+
+    def condition(self, series: Series, tables: Float[Array, "k T n"], new: Features) -> Moments:
+        """Krige to new points."""
+        raise self._lacks("kriging")
+
+    def leave_out(self, series: Series, tables: Float[Array, "k T n"], moved: Features) -> Moments:
+        """Krige each site, as `moved` describes it, from the others."""
+        raise self._lacks("leaving out")
+
+    def sample(
+        self, key: PRNGKeyArray, series: Series, new: Features, jitter: float
+    ) -> tuple[Float[Array, "T n"], Float[Array, "T m"]]:
+        """Draw the standardised observations and Z at new points jointly, for each time apart.
+        `jitter` is added to the variance of the new points."""
+        raise self._lacks("simulation")
+
+    def levels(self, residuals: Float[Array, "T n"], missing: Int[Array, "T g"]) -> Array:
+        """Estimate each site's level. Without gaps, its mean is best."""
+        return jnp.nanmean(residuals, axis=0)
+
+    def matrix(self, *, standardised: bool = False) -> Float[Array, "n n"]:
+        """Return the covariance of one time's observations; see `needs_matrix`."""
+        raise self._lacks("whole covariance matrix")
+
+    def _lacks(self, what: str) -> InputError:
+        return InputError(f"this solver offers no {what}; use the dense one")
+
+
+class Solver(Part):
+    """A way to factorise. Subclass it and `Factor`, and define `factor`."""
+
+    has_matrix: ClassVar[bool] = False
+
+    def plan(self, coords: Float[np.ndarray, "n d"]) -> Any:
+        """Work out, once and on the host, arrays that follow from the sites alone, such as an order
+        or neighbours. They are not saved."""
+        return None
+
+    def factor(self, process: Process, plan: Any) -> Factor:
+        """Return the factor of this process."""
+        raise TypeError(f"{type(self).__name__} must define factor(process, plan)")
