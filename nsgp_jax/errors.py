@@ -1,6 +1,7 @@
 """The exceptions that the host-level verbs raise."""
 
 from collections.abc import Iterable
+from typing import Any, get_args
 
 
 class InputError(ValueError):
@@ -22,8 +23,8 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(words[:most]) + rest
 
 
-def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
-    """Refuse a value that is not one of the choices."""
-    choices = list(choices)
+def check_choice(name: str, value: object, choices: Any) -> None:
+    """Refuse a value that is not one of the choices: a `Literal`, or any collection of names."""
+    choices = list(get_args(choices) or choices)
     if value not in choices:
         raise InputError(f"unknown {name} {value!r}; choose one of: {', '.join(choices)}")

@@ -4,9 +4,11 @@ import logging
 import os
 import warnings
 from pathlib import Path
+from typing import Literal
 
 from filelock import FileLock
 
+Batch = Literal["auto", "map", "vmap"]
 CACHE_BYTES = 1_000_000_000
 # JAX visits every entry whenever it adds one, so their number needs a bound too.
 CACHE_ENTRIES = 1500

@@ -33,7 +33,7 @@ def command(
 
     model, covariates, options = choose(modelling)
     data = read_data(observations, covariates=covariates, **reading)
-    found = cross_validate(model, data, scheme=scheme, folds=folds, seed=seed, **options)
+    found = cross_validate(model, data, scheme=scheme, folds=folds, seed=seed, **options)  # type: ignore[arg-type]
     failed = [f"{i + 1} ({status})" for i, status in enumerate(found.statuses) if status != "ok"]
     show(found.scores._asdict() | {"folds": len(found.statuses), "failed": len(failed)}, as_json)
     if failed:

@@ -41,6 +41,6 @@ def command(
 
     check_prediction_path(out)
     sites, _ = places(fit, at, grid, reading)
-    chosen = design(fit, sites, count=count, strategy=strategy, seed=seed)
+    chosen = design(fit, sites, count=count, strategy=strategy, seed=seed)  # type: ignore[arg-type]
     write_predictions(out, sites.select(chosen), None, {"order": np.arange(count) + 1})
     logger.info("wrote %s", out)

@@ -46,8 +46,8 @@ def command(
             replicates=replicates,
             seed=seed,
             jobs=jobs,
-            batch=batch,
-            executor=executor,
+            batch=batch,  # type: ignore[arg-type]
+            executor=executor,  # type: ignore[arg-type]
         )
     except KeyboardInterrupt:
         logger.warning("interrupted; finished chunks are kept: run the same command to go on")

@@ -1,6 +1,6 @@
 """What the parts of a model know about the data: the sites, and the scales for default priors."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -30,6 +30,20 @@ def new_points(coords: Float[Any, "m d"], covariates: Float[Any, "m c"] | None =
     return Points(coords, covariates, jnp.full(len(coords), -1))
 
 
+class Constants(TypedDict, total=False):
+    """Arrays worked out once from the data. A user's part may add keys of its own."""
+
+    times: Float[Any, " T"]
+    beta_start: Float[Any, " p"]
+    beta_unit: Float[Any, " p"]
+    spread: Float[Any, " n"]
+    rough_z: Float[Any, " n"]
+    knots: Float[Any, "j d"]
+    warp_basis: Float[Any, "n r"]
+    axes: Float[Any, "d d"]
+    applied_axes: Float[Any, "d d"]
+
+
 class Frame(NamedTuple):
     """Summaries that do not change when the sites are reordered, moved or rotated as a whole.
 
@@ -49,13 +63,17 @@ class Frame(NamedTuple):
     radius: Float[Any, ""]
     spacing: Float[Any, ""]
     variance: Float[Any, ""]
-    constants: dict[str, Any]
+    constants: Constants
     plan: Any = None
 
     @property
     def points(self) -> Points:
         """The sites."""
         return Points(self.coords, self.covariates, None)
+
+    def with_constants(self, **more: Any) -> "Frame":
+        """Return the frame with these constants added or replaced."""
+        return self._replace(constants=cast(Constants, {**self.constants, **more}))
 
 
 def site_frame(coords: Float[Array, "n d"], covariates: Float[Array, "n c"]) -> Frame:

@@ -1,7 +1,7 @@
 """Cross-validation that leaves out whole sites and refits each time."""
 
 import logging
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,8 +14,9 @@ from nsgp_jax.fitting.auto import Auto
 from nsgp_jax.fitting.fit import fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.model.checks import observed_sites
-from nsgp_jax.model.model import Model
+from nsgp_jax.model.model import Method, Model
 
+Scheme = Literal["kfold", "sites", "blocks"]
 logger = logging.getLogger(__name__)
 
 
@@ -31,10 +32,10 @@ class CrossValidation(NamedTuple):
 
 
 def assign_folds(
-    coords: Float[np.ndarray, "n d"], scheme: str, folds: int, seed: int
+    coords: Float[np.ndarray, "n d"], scheme: Scheme, folds: int, seed: int
 ) -> Int[np.ndarray, " n"]:
     """Give each site a fold. Observations at one location stay together."""
-    check_choice("scheme", scheme, ("kfold", "sites", "blocks"))
+    check_choice("scheme", scheme, Scheme)
     places, place = np.unique(coords, axis=0, return_inverse=True)
     if scheme == "sites":
         return place.ravel()
@@ -51,9 +52,9 @@ def cross_validate(
     model: Model | Auto | None,
     data: Data,
     *,
-    scheme: str = "kfold",
+    scheme: Scheme = "kfold",
     folds: int = 5,
-    method: str | None = None,
+    method: Method | None = None,
     seed: int = 0,
     **options: Any,
 ) -> CrossValidation:

@@ -1,5 +1,7 @@
 """Where to put new sites."""
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +21,12 @@ from nsgp_jax.prediction.process import COMPONENTS, affordable_draws, predict
 from nsgp_jax.prediction.structure import krige_rows, local_at
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 
+Strategy = Literal["greedy", "variance", "conditional"]
 _CHUNK = 5000
 
 
 def design(
-    fit: Fit, candidates: Places, *, count: int, strategy: str = "greedy", seed: int = 0
+    fit: Fit, candidates: Places, *, count: int, strategy: Strategy = "greedy", seed: int = 0
 ) -> Int[np.ndarray, " count"]:
     """Choose new sites among candidates, and return their positions in the order chosen.
 
@@ -34,7 +37,7 @@ def design(
             the part of it that would remain if the variance field and the mean were known
             (eqs. 3.18 and 3.23), as section 5.2 does.
     """
-    check_choice("strategy", strategy, ("greedy", "variance", "conditional"))
+    check_choice("strategy", strategy, Strategy)
     sites = as_sites(fit, candidates)
     if not 1 <= count <= len(sites):
         raise InputError(f"count is {count}; give between 1 and the {len(sites)} candidates")

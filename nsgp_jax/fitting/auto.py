@@ -14,10 +14,10 @@ from nsgp_jax.fitting.stacking import stack
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
 from nsgp_jax.model.families import deformation, gp, shp
-from nsgp_jax.model.model import Model
+from nsgp_jax.model.model import Method, Model
 from nsgp_jax.parts.correlations import Correlation
 from nsgp_jax.parts.means import Mean
-from nsgp_jax.parts.noises import Nugget
+from nsgp_jax.parts.noises import Kind, Nugget
 from nsgp_jax.parts.variances import VarianceField
 from nsgp_jax.parts.warps import ThinPlate
 
@@ -42,7 +42,7 @@ class Auto:
 
     mean: str | None = None
     correlation: str | Correlation | None = None
-    nugget: str | None = None
+    nugget: Kind | None = None
     transform: str = "none"
     autocorrelation: bool = False
     covariates: tuple[str, ...] = ()
@@ -50,7 +50,7 @@ class Auto:
     period: float = 365.25
 
     @property
-    def default_method(self) -> str:
+    def default_method(self) -> Method:
         """The slowest method that it may use."""
         return "bayes"
 
@@ -73,7 +73,7 @@ class _Candidates:
         self.fits: list[Fit] = []
         self.reasons: list[str] = []
 
-    def enter(self, model: Model, method: str = "ml") -> Fit:
+    def enter(self, model: Model, method: Method = "ml") -> Fit:
         logger.info("fitting %s", model.describe())
         options: dict[str, Any] = {"checkpoint": self.checkpoint, "impatient": True}
         if method == "ml":

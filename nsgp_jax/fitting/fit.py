@@ -7,16 +7,16 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.fitting.auto import Auto, fit_auto, single_model
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.driver import METHODS, fit_model
+from nsgp_jax.inference.driver import fit_model
 from nsgp_jax.model.checks import observed_sites
-from nsgp_jax.model.model import Model
+from nsgp_jax.model.model import Method, Model
 
 
 def fit(
     model: Model | Auto | None,
     data: Data,
     *,
-    method: str | None = None,
+    method: Method | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Fit:
@@ -36,7 +36,7 @@ def fit(
         if unknown := sorted(options.keys() - {"checkpoint"}):
             raise InputError(f"the option {unknown[0]} belongs to one method; name the method too")
         return fit_auto(auto, data, seed, options.get("checkpoint"))
-    check_choice("method", method or "bayes", METHODS)
+    check_choice("method", method or "bayes", Method)
     found = fit_model(single_model(auto, data, method), data, method=method, seed=seed, **options)
     reason = f"the {method} method" if method else "a covariance matrix, which allows no stacking"
     return dataclasses.replace(

@@ -26,17 +26,15 @@ from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit
 from nsgp_jax.inference.refits import draws_without_each_site
 from nsgp_jax.model.axes import StandardAxes, fitted_axes, standard_axes
 from nsgp_jax.model.checks import checked_problem
-from nsgp_jax.model.model import Model
+from nsgp_jax.model.model import Method, Model
 from nsgp_jax.model.problem import Problem, model_values, prepare
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.solvers import gaps
 
-METHODS = ("wls", "ml", "bayes", "metropolis")
 
-
-def _method(name: str) -> Callable[..., Outcome]:
+def _method(name: Method) -> Callable[..., Outcome]:
     """Import a method when it is asked for, since BlackJAX takes a second to load."""
-    check_choice("method", name, METHODS)
+    check_choice("method", name, Method)
     if name == "ml":
         from nsgp_jax.inference.ml.point import fit_ml
 
@@ -51,7 +49,7 @@ def _method(name: str) -> Callable[..., Outcome]:
 
 
 def fit_model(
-    model: Model, data: Data, *, method: str | None = None, seed: int = 0, **options: Any
+    model: Model, data: Data, *, method: Method | None = None, seed: int = 0, **options: Any
 ) -> Fit:
     """Check, fit and describe. Without a method, a spline is sampled and the rest maximised."""
     make_room()
@@ -103,7 +101,7 @@ def _run(
     model: Model,
     data: Data,
     problem: Problem,
-    method: str | None,
+    method: Method | None,
     seed: int,
     options: dict[str, Any],
 ) -> Fit:

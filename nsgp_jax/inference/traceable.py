@@ -25,6 +25,7 @@ from nsgp_jax.inference.ml import ml
 from nsgp_jax.model.checks import checked_problem
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, build_problem, log_likelihood
+from nsgp_jax.runtime import Batch
 
 
 class Posterior(NamedTuple):
@@ -110,7 +111,7 @@ def fit_batch(
     values: Float[Array, "R *T n"],
     *,
     key: PRNGKeyArray | None = None,
-    batch: str = "auto",
+    batch: Batch = "auto",
 ) -> BatchFit:
     """Fit many complete data sets by maximum likelihood in one compiled call.
 

@@ -202,10 +202,8 @@ def _unpack(
         return dataclasses.replace(stack[0][1], stack=stack, **said)
     if model is not None and json.dumps(specs.encode(model)) != json.dumps(record["model"]):
         raise InputError("the model given is not the one that was fitted; give that one, or none")
-    own, constants = (
-        _get(arrays, group, record["arrays"]),
-        _get(arrays, f"{group}/constants", record["constants"]),
-    )
+    own = _get(arrays, group, record["arrays"])
+    constants: Any = _get(arrays, f"{group}/constants", record["constants"])
     level_fit = record["level_fit"] and _unpack(
         record["level_fit"], f"{group}/level_fit", arrays, Data(data.sites, own["levels"]), None
     )

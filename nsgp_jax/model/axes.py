@@ -51,12 +51,13 @@ class StandardAxes(NamedTuple):
 
         The matrix goes into `stretch` if it can, and otherwise stays in the frame.
         """
-        constants = {k: v for k, v in frame.constants.items() if k != "applied_axes"}
+        constants = frame.constants.copy()
+        constants.pop("applied_axes", None)
         if "knots" in constants:
             constants["knots"] = self._back(constants["knots"])
         frame = frame._replace(coords=data.coords, centre=self.centre, constants=constants)
         if model.warp.traits.plain or model.warp.bends or self.elongation > _LONGEST_IN_OWN_AXES:
-            return frame._replace(constants=constants | {"axes": self.matrix}), list(tables)
+            return frame.with_constants(axes=self.matrix), list(tables)
         return frame, [
             table and table | {"stretch": np.asarray(_total(self.matrix, table["stretch"]))}
             for table in tables
@@ -98,8 +99,8 @@ def fitted_axes(warp: Warp, frame: Frame, draws: dict[str, Any]) -> StandardAxes
 @compiled_quickly
 def _frame_at(warp: Warp, frame: Frame, coords: Array, matrix: Array) -> Frame:
     moved = site_frame(coords, frame.covariates)._replace(variance=frame.variance, plan=frame.plan)
-    applied = {"applied_axes": jnp.asarray(matrix)}
-    return moved._replace(constants=frame.constants | warp.constants(moved) | applied)
+    constants = {**frame.constants, **warp.constants(moved), "applied_axes": jnp.asarray(matrix)}
+    return moved.with_constants(**constants)
 
 
 _total = compiled_quickly(jax.vmap(total_stretch, in_axes=(None, 0)))

@@ -1,10 +1,10 @@
 """The papers' models, as choices of parts."""
 
-from typing import Any
+from typing import Any, cast
 
 from nsgp_jax.model.model import Model
 from nsgp_jax.parts.correlations import Correlation
-from nsgp_jax.parts.noises import Noise, Nugget
+from nsgp_jax.parts.noises import Kind, Noise, Nugget
 from nsgp_jax.parts.variances import Variance, VarianceField
 from nsgp_jax.parts.warps import ThinPlate, Warp
 
@@ -71,8 +71,6 @@ def deformation(
 
 
 def _nugget(given: str | Noise, site_effects: bool) -> str | Noise:
-    return (
-        Nugget(str(given), site_effects=True)
-        if site_effects and given in ("additive", "relative")
-        else given
-    )
+    if site_effects and given in ("additive", "relative"):
+        return Nugget(cast(Kind, given), site_effects=True)
+    return given

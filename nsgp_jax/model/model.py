@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from nsgp_jax.parts.warps import Warp
 from nsgp_jax.solvers.base import Factor, Process, Solver
 from nsgp_jax.solvers.dense import Dense
 
+Method = Literal["wls", "ml", "bayes", "metropolis"]
 Located = TypeVar("Located", Frame, Points)
 
 
@@ -154,7 +155,7 @@ class Model(eqx.Module):
         )
 
     @property
-    def default_method(self) -> str:
+    def default_method(self) -> Method:
         """A spline is sampled, and the rest maximised."""
         return "bayes" if self.warp.bends else "ml"
 

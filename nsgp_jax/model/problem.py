@@ -52,7 +52,7 @@ def build_problem(
     times = jnp.arange(count) * 1.0 if times is None else times
     seen = ~jnp.isnan(values) | (pattern is None)  # a NaN that is no known gap must spread
     pattern = pattern or find_pattern(np.zeros((count, n), bool), model.autocorrelation, None)
-    frame = site_frame(coords, covariates)._replace(constants={"times": times})
+    frame = site_frame(coords, covariates).with_constants(times=times)
 
     site_means = model.mean.kind == "site"
     tables = jnp.concatenate([values[None], model.mean.design(frame, frame.points)])
@@ -68,12 +68,12 @@ def build_problem(
     tables = tables.at[0].add(-jnp.tensordot(beta, tables[1:], 1))
     variance = jnp.sum(tables[0] ** 2) / jnp.sum(counts - site_means)
 
-    constants = {"times": times, "beta_start": beta, "beta_unit": jnp.sqrt(variance) / sizes}
+    constants = {"beta_start": beta, "beta_unit": jnp.sqrt(variance) / sizes}
     if model.field:
         constants["spread"] = jnp.sum(tables[0] ** 2, axis=0) / counts
     for part in model.parts:
         constants |= part.constants(model.seen_by(part, frame))
-    frame = frame._replace(variance=variance, constants=constants)
+    frame = frame._replace(variance=variance).with_constants(**constants)
     observations = Observations(
         _compress(tables[:, pattern.complete], model.mean.time_design(frame).shape[1]),
         tables[:, pattern.gappy],

@@ -1,6 +1,6 @@
 """Noise, which belongs to an observation and not to a distance of zero."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from nsgp_jax.core.parameters import Parameter, Params, log_normal, random_effec
 from nsgp_jax.core.part import Part, register
 from nsgp_jax.errors import InputError, check_choice, listing
 
-_KINDS = ("none", "additive", "relative")
+Kind = Literal["none", "additive", "relative"]
 
 
 class Noise(Part):
@@ -55,7 +55,7 @@ class Nugget(Noise):
         site_effects: Give each site's log nugget an independent effect.
     """
 
-    kind: str = eqx.field(static=True, default="additive")
+    kind: Kind = eqx.field(static=True, default="additive")
     site_effects: bool = eqx.field(static=True, default=False, kw_only=True)
 
     effects = ("site_nugget",)
@@ -65,7 +65,7 @@ class Nugget(Noise):
     }
 
     def __check_init__(self) -> None:
-        check_choice("nugget", self.kind, _KINDS)
+        check_choice("nugget", self.kind, Kind)
         if self.site_effects and self.kind == "none":
             raise InputError("site effects on the nugget need an additive or relative nugget")
 
@@ -107,4 +107,4 @@ class Nugget(Noise):
         return params["site_nugget_sd"] if self.site_effects else jnp.zeros(())
 
 
-register(Nugget, key="nugget", names={kind: Nugget(kind) for kind in _KINDS})
+register(Nugget, key="nugget", names={kind: Nugget(kind) for kind in get_args(Kind)})

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -35,6 +35,7 @@ from nsgp_jax.prediction.tails import REACH, Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of, time_rows
 from nsgp_jax.solvers.base import Series
 
+Predictor = Literal["best", "linear"]
 COMPONENTS = 400
 _CHUNK_VALUES = 12_000_000
 
@@ -282,7 +283,7 @@ class Prediction:
 
 
 def predict(
-    fit: Fit, at: Places, *, times: ArrayLike | None = None, predictor: str = "best"
+    fit: Fit, at: Places, *, times: ArrayLike | None = None, predictor: Predictor = "best"
 ) -> Prediction:
     """Predict the process at new points, at each time of the data.
 
@@ -295,7 +296,7 @@ def predict(
             MBP, or with a fixed alpha too BP. "linear" kriges with SHP's unconditional
             covariance: PBLUP, or with fixed parameters BLUP.
     """
-    check_choice("predictor", predictor, ("best", "linear"))
+    check_choice("predictor", predictor, Predictor)
     sites = as_sites(fit, at)
     if predictor == "linear" and not all(
         m.model.field and m.model.field.rank is None for _, m in fit.members

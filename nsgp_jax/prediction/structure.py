@@ -4,7 +4,7 @@ Everything here is on the model's scale, which is the transformed one if there i
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ from nsgp_jax.prediction.mixture import Mixture, pool
 from nsgp_jax.prediction.process import affordable_draws
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 from nsgp_jax.solvers.base import Moments, Process, complete_series
+
+Quantity = Literal["variance", "sd", "alpha"]
+Kind = Literal["covariance", "correlation", "dispersion"]
 
 
 class Estimate(NamedTuple):
@@ -112,7 +115,7 @@ def krige_rows(
 
 
 def _quantity_at(
-    model: Model, frame: Frame, params: Params, targets: Points, quantity: str
+    model: Model, frame: Frame, params: Params, targets: Points, quantity: Quantity
 ) -> tuple:
     mean, variance, _, _ = local_at(model, frame, params, targets)
     if quantity == "alpha":
@@ -122,7 +125,7 @@ def _quantity_at(
 
 
 def variance_field(
-    fit: Fit, at: Places, *, quantity: str = "variance", level: float = 0.95
+    fit: Fit, at: Places, *, quantity: Quantity = "variance", level: float = 0.95
 ) -> Estimate:
     """Estimate the variance of the process, without its nugget, at any points.
 
@@ -132,7 +135,7 @@ def variance_field(
         quantity: "variance", "sd" for the conditional standard deviation, or "alpha" for the
             standardised latent field (Huang 2008, section 3.2.1).
     """
-    check_choice("quantity", quantity, ("variance", "sd", "alpha"))
+    check_choice("quantity", quantity, Quantity)
     sites, parts = as_sites(fit, at), []
     size = min(len(sites), 5000)
     for start in range(0, len(sites), size):
@@ -182,7 +185,7 @@ def _covariances(
     keys: Array,
     rows: Array,
     columns: Array,
-    kind: str,
+    kind: Kind,
     noise: bool,
 ) -> Float[Array, "K a b"]:
     def one(draw: tuple[Params, PRNGKeyArray]) -> Array:
@@ -211,7 +214,7 @@ def covariance(
     a: Places,
     b: Places | None = None,
     *,
-    kind: str = "covariance",
+    kind: Kind = "covariance",
     noise: bool = True,
     level: float = 0.95,
     seed: int = 0,
@@ -226,7 +229,7 @@ def covariance(
         noise: Whether each point's variance includes its nugget, as an observation's does. Noise
             belongs to an observation, so a point of `a` shares none with a point of `b`.
     """
-    check_choice("kind", kind, ("covariance", "correlation", "dispersion"))
+    check_choice("kind", kind, Kind)
     sets = [as_sites(fit, places) for places in ([a] if b is None else [a, b])]
     count = sum(len(sites) for sites in sets)
     check_limit("jointly simulated points", count)

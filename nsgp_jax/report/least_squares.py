@@ -30,9 +30,8 @@ def penalty_curve(fit: Fit, ax: Axes | None = None) -> Axes:
         lambda member: "cv_errors" in member.diagnostics,
         "this fit did not choose a penalty by cross-validation; fit a spline by wls",
     ).diagnostics
-    penalties, errors, folded = (
-        np.array(found[f"cv_{k}"]) for k in ("penalties", "errors", "folded")
-    )
+    penalties, errors = np.array(found["cv_penalties"]), np.array(found["cv_errors"])
+    folded = np.array(found["cv_folded"])
     ax = axes(ax)
     ax.semilogx(penalties, errors, "o-", color=BLUE)
     if "cv_standard_errors" in found and (usable := ~folded & np.isfinite(errors)).any():

@@ -1,6 +1,6 @@
 """Maps of what a fit predicts: values, variances, kriging weights and sample paths."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ from nsgp_jax.report.draws import check_fit, each_draw, lighter, member_with
 from nsgp_jax.report.page import colour, plain_label
 from nsgp_jax.report.places import mesh, time_captions, time_index
 
-_SHOWN = ("mean", "sd")
+Shown = Literal["mean", "sd"]
 
 
 class Surface(NamedTuple):
@@ -97,7 +97,7 @@ def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
     return Surface(fit.data.sites, points, found.mean, found.sd, band, None, quantity)
 
 
-def draw_surface(surface: Surface, ax: Axes | None = None, *, show: str = "mean") -> Axes:
+def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mean") -> Axes:
     """Draw a surface's mean or its standard deviation."""
     ax, is_mean = axes(ax), show == "mean"
     values, observed = (surface.mean, surface.observed) if is_mean else (surface.sd, None)
@@ -165,7 +165,7 @@ def prediction_map(
     fit: Fit,
     ax: Axes | None = None,
     *,
-    show: str = "mean",
+    show: Shown = "mean",
     time: Any = None,
     at: Places | None = None,
 ) -> Axes:
@@ -179,12 +179,12 @@ def prediction_map(
         at: Points to colour, in place of a mesh. A mesh has no covariates, so a model that needs
             them is drawn at its own sites by default.
     """
-    check_choice("quantity to show", show, _SHOWN)
+    check_choice("quantity to show", show, Shown)
     return draw_surface(predicted_surface(fit, time, at), ax, show=show)
 
 
 def variance_map(
-    fit: Fit, ax: Axes | None = None, *, show: str = "mean", at: Places | None = None
+    fit: Fit, ax: Axes | None = None, *, show: Shown = "mean", at: Places | None = None
 ) -> Axes:
     """Map the variance of the process, without its nugget (Damian et al. 2003, figure 14).
 
@@ -194,7 +194,7 @@ def variance_map(
         show: "mean", or "sd" for the standard deviation of the estimate.
         at: Points to colour, in place of a mesh.
     """
-    check_choice("quantity to show", show, _SHOWN)
+    check_choice("quantity to show", show, Shown)
     return draw_surface(variance_surface(fit, at), ax, show=show)
 
 

@@ -92,7 +92,7 @@ def _of_method(fit: Fit) -> Iterator[Finding]:
         yield Finding("Bounds", "caution", text + "A simpler model may do as well.")
     elif bound is not None:
         yield Finding("Bounds", "good", "No estimate lies on a bound.")
-    if count := found.get("bootstrap_unfinished"):
+    if count := found.get("bootstrap_unfinished", 0):
         text = f"{count} of the refits behind the intervals did not finish."
         yield Finding("Bootstrap", "caution", text)
 

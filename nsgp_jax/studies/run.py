@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from nsgp_jax.errors import FitError, check_choice
-from nsgp_jax.runtime import available_cores
+from nsgp_jax.errors import FitError, InputError, check_choice
+from nsgp_jax.runtime import Batch, available_cores
 from nsgp_jax.studies import provenance, slurm
 from nsgp_jax.studies.chunks import Chunk
 from nsgp_jax.studies.config import find_config, read_config
@@ -25,18 +25,20 @@ from nsgp_jax.studies.schema import as_integer
 from nsgp_jax.studies.store import Store, check_folder, open_store
 from nsgp_jax.studies.worker import Inspection
 
+Executor = Literal["local", "slurm"]
 logger = logging.getLogger(__name__)
 
 
 def run_study(
-    name_or_path: str | os.PathLike[str],
+    study: str | os.PathLike[str] | None = None,
     *,
     out: str | os.PathLike[str],
     replicates: int | None = None,
     seed: int | None = None,
     jobs: int | None = None,
-    batch: str = "auto",
-    executor: str = "local",
+    batch: Batch = "auto",
+    executor: Executor = "local",
+    name_or_path: str | os.PathLike[str] | None = None,
 ) -> Study:
     """Run a bundled study or a TOML file, and write its results in the folder `out`.
 
@@ -45,11 +47,14 @@ def run_study(
     array if `executor` is "slurm". `batch` is "map", "vmap", or "auto": map on a CPU and vmap
     on an accelerator.
     """
-    check_choice("batch", batch, ("auto", "map", "vmap"))
-    check_choice("executor", executor, ("local", "slurm"))
+    given = [name for name in (study, name_or_path) if name is not None]
+    if len(given) != 1:
+        raise InputError("name one study or TOML file, as study= or as name_or_path= but not both")
+    check_choice("batch", batch, Batch)
+    check_choice("executor", executor, Executor)
     if jobs is not None:
         jobs = as_integer(jobs, "jobs", 1)
-    path, folder = find_config(name_or_path), Path(out).expanduser()
+    path, folder = find_config(given[0]), Path(out).expanduser()
     config = read_config(path, replicates=replicates, seed=seed)
     resuming = check_folder(folder, config) is not None
     environment = worker_environment(beside=path.parent)
@@ -156,7 +161,7 @@ def _announce(store: Store, gaps: list[Chunk], run: dict[str, Any]) -> tuple[int
 @contextmanager
 def _recorded(
     store: Store,
-    executor: str,
+    executor: Executor,
     started: float,
     at_start: dict[str, str],
     versions: Callable[[], dict[str, str]],

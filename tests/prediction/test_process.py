@@ -30,7 +30,7 @@ def shp_fit(**fixed):
 @pytest.mark.parametrize("sampler", ["importance", "hamiltonian"])
 def test_the_best_predictor_agrees_with_quadrature(sampler, monkeypatch):
     if sampler == "hamiltonian":
-        monkeypatch.setattr(latent.Weighted, "trusted", property(lambda self: self.ess < 0))
+        monkeypatch.setattr(latent.ImportanceDraws, "trusted", property(lambda self: self.ess < 0))
         monkeypatch.setattr(latent, "pick", lambda *a, pick=latent.pick: pick(*a))
     etas, logs = oracles.normal_grid(1.5 * R_ALPHA[:4, :4], 18)
     logs += stats.multivariate_normal(cov=0.5 * R_Z[:4, :4]).logpdf(Y * np.exp(-etas / 2))

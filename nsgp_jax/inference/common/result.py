@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import textwrap
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -15,9 +15,43 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import FitError
 from nsgp_jax.inference.common.status import ADVICE, Status
-from nsgp_jax.model.model import Model
+from nsgp_jax.model.model import Method, Model
 
 Draws = dict[str, np.ndarray]
+
+
+class Diagnostics(TypedDict, total=False):
+    """What a method can report; the reference says which gives which."""
+
+    folds: bool
+    evaluations: int
+    log_likelihood: float
+    at_bound: list[str]
+    likelihood: str
+    importance_ess: float
+    pareto_k: float
+    field_sampler: str
+    penalty: float
+    chains: int
+    draws: int
+    rhat: float
+    ess_bulk: float
+    ess_tail: float
+    divergences: int
+    fold_probability: float
+    log_evidence: float
+    log_evidence_se: float
+    weighted: bool
+    anchored: bool
+    objective: float
+    bending_energy: float
+    bootstrap_unfinished: int
+    cv_penalties: list[float]
+    cv_errors: list[float]
+    cv_standard_errors: list[float]
+    cv_folded: list[bool]
+    cv_unfinished: int
+    candidates: list[dict[str, Any]]
 
 
 class Outcome(NamedTuple):
@@ -25,7 +59,7 @@ class Outcome(NamedTuple):
 
     draws: Draws
     status: Status
-    diagnostics: dict[str, Any]
+    diagnostics: Diagnostics
     standard_errors: Draws = {}
     bootstrap: Draws = {}
     notes: tuple[str, ...] = ()
@@ -54,12 +88,12 @@ class Fit:
 
     model: Model
     data: Data
-    method: str
+    method: Method
     status: str
     draws: Draws
     weights: Float[np.ndarray, " K"]
     frame: Frame
-    diagnostics: dict[str, Any]
+    diagnostics: Diagnostics
     standard_errors: Draws = dataclasses.field(default_factory=dict)
     bootstrap: Draws = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()

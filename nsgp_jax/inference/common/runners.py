@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec
 from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.optimise import Search, select_tree
-from nsgp_jax.runtime import available_cores
+from nsgp_jax.runtime import Batch, available_cores
 
 Stage = Callable[..., Any]
 
@@ -82,9 +82,9 @@ def in_threads(work: Callable[[Any], Any], items: list) -> list:
         return list(pool.map(one, items))
 
 
-def resolve_batch(batch: str) -> str:
+def resolve_batch(batch: Batch) -> str:
     """Turn "auto" into "map" on a CPU and "vmap" on an accelerator."""
-    check_choice("batch", batch, ("auto", "map", "vmap"))
+    check_choice("batch", batch, Batch)
     return batch if batch != "auto" else "map" if jax.default_backend() == "cpu" else "vmap"
 
 

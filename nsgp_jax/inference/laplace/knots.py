@@ -73,8 +73,7 @@ def propose_knots(
 
 def with_knots(problem: Problem, knots: Array) -> Problem:
     """Put knots in the frame."""
-    constants = problem.frame.constants | {"knots": knots}
-    return problem._replace(frame=problem.frame._replace(constants=constants))
+    return problem._replace(frame=problem.frame.with_constants(knots=knots))
 
 
 def with_best_knots(

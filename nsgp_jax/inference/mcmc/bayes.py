@@ -14,7 +14,7 @@ from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, TooSlowError
-from nsgp_jax.inference.common.result import Draws, Outcome
+from nsgp_jax.inference.common.result import Diagnostics, Draws, Outcome
 from nsgp_jax.inference.common.runners import in_threads
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.mcmc import convergence
@@ -209,7 +209,7 @@ def _sample(
             break
     running.checkpoint.save(running.run, force=True)
 
-    diagnostics = {
+    diagnostics: Diagnostics = {
         "chains": chains,
         "draws": x.shape[1],
         "rhat": float(verdict.rhat.max()),

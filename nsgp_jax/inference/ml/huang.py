@@ -106,8 +106,7 @@ def prepare(model: Model, problem: Problem, key: PRNGKeyArray) -> tuple[Problem,
     """
     frame, start = problem.frame, _first_guess(model, problem)
     if not _replicated(problem):
-        constants = frame.constants | {"rough_z": _rough_z(model, problem)}
-        problem = problem._replace(frame=frame._replace(constants=constants))
+        problem = problem._replace(frame=frame.with_constants(rough_z=_rough_z(model, problem)))
     n, d = frame.coords.shape
     count = min(_KNOTS_AN_AXIS * d, n)
     even = knots.even_knots(frame, count // 2)

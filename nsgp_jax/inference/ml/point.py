@@ -1,6 +1,6 @@
 """A maximum likelihood fit on the host: penalties, standard errors and draws of the field."""
 
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.optimise import finite_difference_hessian
-from nsgp_jax.inference.common.result import Draws, Outcome
+from nsgp_jax.inference.common.result import Diagnostics, Draws, Outcome
 from nsgp_jax.inference.common.runners import Runner
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.laplace import latent
@@ -21,6 +21,7 @@ from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, log_likelihood, model_values
 
+Recipe = Literal["laplace", "huang"]
 _AGREEMENT = 0.5  # in nats
 
 
@@ -31,7 +32,7 @@ def fit_ml(
     key: PRNGKeyArray,
     *,
     penalty: float | None = None,
-    recipe: str = "laplace",
+    recipe: Recipe = "laplace",
     refine: bool = True,
     standard_errors: bool = True,
 ) -> Outcome:
@@ -43,7 +44,7 @@ def fit_ml(
         recipe: "huang" follows the dissertation's own recipe for SHP (Huang 2008, section 3.3).
         refine: Whether to move on from the Laplace estimate by Monte Carlo where that is safe.
     """
-    check_choice("recipe", recipe, ("laplace", "huang"))
+    check_choice("recipe", recipe, Recipe)
     if penalty is not None:
         if "warp_scale" not in model.declared(problem.frame) or not 0 < penalty < np.inf:
             raise InputError("a penalty must be a positive number, and needs a spline warp")
@@ -61,7 +62,7 @@ def fit_ml(
 
     status = Status(int(found.status))
     draws = {name: np.asarray(value)[None] for name, value in found.params.items()}
-    diagnostics: dict[str, Any] = {
+    diagnostics: Diagnostics = {
         "log_likelihood": float(found.log_likelihood),
         "evaluations": int(found.evaluations),
     }
@@ -89,7 +90,7 @@ def fit_ml(
 
 def _field_diagnostics(
     found: ml.Estimate, field: latent.FieldDraws, notes: list[str]
-) -> dict[str, Any]:
+) -> Diagnostics:
     """Name the likelihood for what it is. Sound importance weights check an approximation, and
     replace one that is far off; without them, a note says that nothing vouches for it."""
     name = "monte_carlo" if found.refined else "centred_laplace" if found.centred else "laplace"

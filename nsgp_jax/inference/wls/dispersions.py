@@ -3,7 +3,7 @@
 Everything here can be traced.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from nsgp_jax.inference.common.status import Status
 from nsgp_jax.model.model import Model
 from nsgp_jax.solvers.base import needs_matrix
 
-RULES = ("one_se", "minimum")
+Rule = Literal["one_se", "minimum"]
 
 
 class Dispersions(NamedTuple):
@@ -46,7 +46,7 @@ class CrossValidation(NamedTuple):
     solutions: Solution
     unfinished: Int[Array, " l"]
 
-    def choose(self, rule: str) -> Int[Array, ""]:
+    def choose(self, rule: Rule) -> Int[Array, ""]:
         """Return the unfolded map with the least error, or by "one_se" the stiffest unfolded one
         within a standard error of that. If all fold, return the stiffest."""
         errors = jnp.where(self.folded | jnp.isnan(self.errors), jnp.inf, self.errors)

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,13 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params, without_suffix
 from nsgp_jax.errors import InputError, check_choice, listing
 from nsgp_jax.inference.common.folding import hull_points
-from nsgp_jax.inference.common.result import Draws, Outcome
+from nsgp_jax.inference.common.result import Diagnostics, Draws, Outcome
 from nsgp_jax.inference.common.runners import resolve_batch
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.wls.dispersions import (
-    RULES,
     Criterion,
     Dispersions,
+    Rule,
     Solution,
     sample_dispersions,
 )
@@ -30,6 +30,8 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, model_values
 from nsgp_jax.parts.warps import stretch_basis
 
+Optimiser = Literal["joint", "alternating"]
+Start = Literal["geographic", "mds"]
 logger = logging.getLogger(__name__)
 
 _solve = compiled(Criterion.solve)
@@ -44,10 +46,10 @@ def fit_wls(
     key: PRNGKeyArray,
     *,
     penalty: float | Sequence[float] | None = None,
-    rule: str = "one_se",
+    rule: Rule = "one_se",
     weighted: bool = True,
-    optimiser: str = "joint",
-    start: str = "geographic",
+    optimiser: Optimiser = "joint",
+    start: Start = "geographic",
     anchored: bool = False,
     bootstrap: int = 100,
 ) -> Outcome:
@@ -64,9 +66,9 @@ def fit_wls(
         anchored: Fix the map's scale by its first two sites, as EnviroStat does.
         bootstrap: The number of resamples behind the intervals and predictions.
     """
-    check_choice("rule", rule, RULES)
-    check_choice("optimiser", optimiser, ("joint", "alternating"))
-    check_choice("start", start, ("geographic", "mds"))
+    check_choice("rule", rule, Rule)
+    check_choice("optimiser", optimiser, Optimiser)
+    check_choice("start", start, Start)
     values = model.mean.without_waves(problem.frame, model_values(model, data))
     observed = jax.device_get(_dispersions(values))
     _check(model, data, observed, bootstrap)
@@ -78,7 +80,7 @@ def fit_wls(
     ).params
     if start == "mds":
         first = _from_scaling(criterion, observed, first)
-    diagnostics: dict[str, Any] = {"weighted": weighted, "anchored": anchored}
+    diagnostics: Diagnostics = {"weighted": weighted, "anchored": anchored}
     notes, chosen = [], penalties[0]
     if len(penalties) > 1:
         logger.info("choosing the penalty: %d refits", len(penalties) * len(data.sites))

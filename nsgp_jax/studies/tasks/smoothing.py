@@ -1,7 +1,7 @@
 """The choice of the bending penalty by cross-validation, as in Meiring's slides."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ from jaxtyping import Array
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.folding import hull_points
 from nsgp_jax.inference.common.runners import Runner
-from nsgp_jax.inference.wls.dispersions import RULES, Criterion, Solution, sample_dispersions
+from nsgp_jax.inference.wls.dispersions import Criterion, Rule, Solution, sample_dispersions
 from nsgp_jax.model.families import deformation
 from nsgp_jax.model.problem import build_problem
 from nsgp_jax.studies import schema
 from nsgp_jax.studies.config import Cell
 from nsgp_jax.studies.tasks.base import Results
 from nsgp_jax.studies.tasks.networks import NetworkTask, Sample, read_network, simulate_network
+
+RULES = get_args(Rule)
 
 
 class WithHull(NamedTuple):
