@@ -18,7 +18,22 @@ _DISTORTION_REFUSED = 0.20
 
 
 def project(lonlat: ArrayLike, crs: str) -> Float[np.ndarray, "n 2"]:
-    """Return kilometres east and north in the projection `crs`, from degrees on WGS 84."""
+    """Return kilometres east and north in the projection `crs`, from degrees on WGS 84.
+
+    Args:
+        lonlat: A row of longitude and latitude for each point.
+        crs: A projection, such as "EPSG:5070" or `data.sites.crs`.
+
+    Returns:
+        A row of x and y for each point.
+
+    Raises:
+        InputError: A point is out of range, or `crs` is not a usable projection.
+
+    Example:
+        >>> print(ns.project([[-105, 40]], "EPSG:32613").round())
+        [[ 500. 4428.]]
+    """
     degrees = _pairs(lonlat)
     if problem := out_of_range(degrees):
         raise InputError(f"point {problem[0] + 1}: {problem[1]}")

@@ -28,7 +28,26 @@ class AnnealedLikelihood(NamedTuple):
 
 
 def compare(first: Fit, second: Fit) -> BayesFactor:
-    """Compare two fits by the bayes method to the same data, on the scale of Kass and Raftery."""
+    """Compare two fits by the bayes method to the same data, on the scale of Kass and Raftery.
+
+    Args:
+        first: A fit of one named model.
+        second: Another.
+
+    Returns:
+        The `log_bayes_factor`, log p(y | first) - log p(y | second), its Monte Carlo
+        `standard_error`, and a `verdict` in words.
+
+    Raises:
+        InputError: A fit has no evidence, or the two differ in data, transform or site levels.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> data = ns.Data(x, np.sin(x))
+        >>> models = [ns.gp(mean="zero", fixed={"phi_z": 0.3, "nugget": v}) for v in (0.01, 5.0)]
+        >>> ns.compare(*[ns.fit(model, data, method="bayes") for model in models]).verdict
+        'decisive evidence for the first model'
+    """
     for fit in (first, second):
         if "log_evidence" not in fit.diagnostics or len(fit.members) > 1:
             kind = "a stack of models" if len(fit.members) > 1 else f"a fit by {fit.method}"
@@ -65,6 +84,27 @@ def annealed_likelihood(
 
     It anneals from the Laplace density, so it stays right where importance weights collapse.
     Raise `stages` or `particles` until the standard error is small enough.
+
+    Args:
+        fit: A fit by maximum likelihood.
+        particles: The number of independent runs.
+        stages: The number of steps from the Laplace density to the posterior.
+        seed: That of the random numbers.
+
+    Returns:
+        The `value`, its Monte Carlo `standard_error`, and Laplace's approximation as `laplace`.
+
+    Raises:
+        InputError: The fit is of another kind, or there are too few particles or stages.
+        FitError: The field has no usable mode.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> held = {"sigma2": 0.5, "phi_z": 0.3, "tau2": 0.5, "phi_alpha": 0.3}
+        >>> model = ns.shp(mean="zero", nugget="none", fixed=held)
+        >>> found = ns.annealed_likelihood(ns.fit(model, ns.Data(x, np.sin(x))))
+        >>> abs(found.value - found.laplace) < 0.5
+        True
     """
     from nsgp_jax.inference.laplace.annealing import anneal
 

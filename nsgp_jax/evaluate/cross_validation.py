@@ -61,9 +61,29 @@ def cross_validate(
     """Refit without each fold of sites, and score the predictions there.
 
     Args:
+        model: As in `fit`.
+        data: The observations.
         scheme: "kfold" deals the sites out at random, "sites" leaves out one at a time, and
             "blocks" leaves out compact regions.
+        folds: The number of folds; "sites" ignores it.
+        method: As in `fit`.
+        seed: That of the folds and of each fit.
         options: Those of the method, as in `fit`.
+
+    Returns:
+        The pooled `scores`, each fold's `fold_scores` and `statuses`, each site's `fold`, and each
+        observation's predictive probability, `pit`.
+
+    Raises:
+        InputError: The data are a covariance matrix, there are too few or too many folds, or `fit`
+            refuses a fold.
+        FitError: A fold's fit has no finite estimate.
+
+    Example:
+        >>> x = np.linspace(0, 6, 24)
+        >>> found = ns.cross_validate(ns.gp(), ns.Data(x, np.sin(x)), folds=2)
+        >>> found.scores.n, len(found.fold_scores)
+        (24, 2)
     """
     data = observed_sites(data)
     if data.covariance is not None:

@@ -31,11 +31,28 @@ def design(
     """Choose new sites among candidates, and return their positions in the order chosen.
 
     Args:
+        fit: A fitted model.
+        candidates: Places, as in `predict`.
+        count: How many to choose.
         strategy: "greedy" takes, each time, the site that most lowers the prediction variance
             summed over the candidates. "variance" draws sites at random in proportion to their
             prediction variance (Huang 2008, eq. 3.22). "conditional" draws them in proportion to
-            the part of it that would remain if the variance field and the mean were known
-            (eqs. 3.18 and 3.23), as section 5.2 does.
+            the part of it that would remain if the variance field and the mean were known (eqs.
+            3.18 and 3.23), as section 5.2 does.
+        seed: That of the random numbers.
+
+    Returns:
+        Indices into the candidates.
+
+    Raises:
+        InputError: The places do not suit the fit, or are too many, or `count` is out of range.
+        FitError: The fit has no finite estimate.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> ns.design(fitted, [0.1, 3.0, 9.0], count=1).tolist()
+        [2]
     """
     check_choice("strategy", strategy, Strategy)
     sites = as_sites(fit, candidates)

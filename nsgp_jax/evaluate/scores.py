@@ -71,5 +71,25 @@ def errors(fit: Fit, data: Data) -> Errors:
 
 
 def score(fit: Fit, data: Data) -> Scores:
-    """Score a fit on observations that it has not seen."""
+    """Score a fit on observations that it has not seen.
+
+    Args:
+        fit: A fitted model.
+        data: Held-out observations, at times of the fit.
+
+    Returns:
+        The count `n`, and the `rmse`, `log_score`, `crps` and `coverage95`, in the data's units.
+        The log score is the mean of -log p(y).
+
+    Raises:
+        InputError: The data hold no value, or their places or times do not suit the fit.
+        FitError: The fit has no finite estimate.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> scores = ns.score(fitted, ns.Data(x[:3] + 0.2, np.sin(x[:3] + 0.2)))
+        >>> scores.n, scores.rmse < 0.1
+        (3, True)
+    """
     return errors(fit, data).scores()

@@ -53,6 +53,26 @@ def screen(
     """Test whether the variance in time is the same at every site.
 
     Given only a covariance matrix, the times are taken to be independent.
+
+    Args:
+        data: The observations.
+        transform: "none", "log", "log1p" or "sqrt".
+        alpha: The share of sites expected outside the interval if the variance is constant.
+        simulations: The number of data sets behind the p-value.
+        seed: That of the random numbers.
+
+    Returns:
+        The `sites`, their variances' `ratios` to the average, which are `outside` the interval from
+        `lower` to `upper`, `alpha`, a `p_value`, and the lag-1 `autocorrelation`.
+
+    Raises:
+        InputError: Fewer than 2 sites have 3 observations, a site is constant, or an option is out
+            of range.
+
+    Example:
+        >>> values = np.random.default_rng(0).normal(size=(20, 4)) * [1, 1, 1, 9]
+        >>> print(f"{ns.screen(ns.Data(np.arange(4), values), simulations=99).p_value:.2f}")
+        0.01
     """
     if not 0 < alpha < 1 or simulations < 1 or seed < 0:
         raise InputError("give an alpha between 0 and 1, 1 or more simulations, and a seed from 0")

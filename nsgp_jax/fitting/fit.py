@@ -23,11 +23,25 @@ def fit(
     """Fit a model to data. A numerical failure is reported in `status`, not raised.
 
     Args:
-        model: A `Model`; or None or `Auto(...)` for the default, which stacks a few candidates
-            and says why in its notes. With a `method`, the default is one model that suits it.
+        model: A `Model`; or None or `Auto(...)` for the default, which stacks a few candidates and
+            says why in its notes. With a `method`, the default is one model that suits it.
+        data: The observations.
         method: "ml", "bayes", "wls" or "metropolis". By default a spline warp is sampled and any
             other model is fitted by maximum likelihood.
+        seed: That of the random numbers.
         options: Those of the method; the reference lists them.
+
+    Returns:
+        A `Fit`. Check its `status` and read its `notes`.
+
+    Raises:
+        InputError: The model cannot be fitted to these data, or an option does not suit the method.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> fitted.status, sorted(fitted.params)
+        ('ok', ['beta', 'nugget', 'phi_z', 'sigma2'])
     """
     if model is not None and not isinstance(model, Auto):
         return fit_model(model, data, method=method, seed=seed, **options)

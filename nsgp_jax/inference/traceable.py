@@ -59,7 +59,26 @@ def _prepared_problem(model: Model, data: Data) -> tuple[Model, Problem]:
 
 
 def posterior(model: Model, data: Data) -> Posterior:
-    """Return the log posterior density, for a BlackJAX sampler or an optimiser of your choice."""
+    """Return the log posterior density, for a BlackJAX sampler or an optimiser of your choice.
+
+    Args:
+        model: The model.
+        data: The observations.
+
+    Returns:
+        The `log_density` of one unconstrained vector, a `position` to start from, and `constrain`,
+        which turns such a vector into parameters.
+
+    Raises:
+        InputError: The model cannot be fitted to these data.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> model = ns.gp(mean="zero", fixed={"phi_z": 0.3, "nugget": 0.01})
+        >>> target = ns.posterior(model, ns.Data(x, np.sin(x)))
+        >>> target.position.shape
+        (1,)
+    """
     from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
 
     model, problem = _prepared_problem(model, data)
@@ -78,7 +97,26 @@ def posterior(model: Model, data: Data) -> Posterior:
 
 
 def numpyro_model(model: Model, data: Data) -> Callable[[], Params]:
-    """Return a NumPyro model with a sample site for each free parameter. It returns them all."""
+    """Return a NumPyro model with a sample site for each free parameter. It returns them all.
+
+    Args:
+        model: The model.
+        data: The observations.
+
+    Returns:
+        A function of no arguments, for NumPyro's samplers.
+
+    Raises:
+        InputError: The model cannot be fitted to these data.
+
+    Example:
+        >>> from numpyro import handlers
+        >>> x = np.linspace(0, 6, 12)
+        >>> model = ns.gp(mean="zero", fixed={"phi_z": 0.3, "nugget": 0.01})
+        >>> program = ns.numpyro_model(model, ns.Data(x, np.sin(x)))
+        >>> list(handlers.trace(handlers.seed(program, 0)).get_trace())
+        ['sigma2', 'likelihood']
+    """
     model, problem = _prepared_problem(model, data)
 
     def program() -> Params:
@@ -118,10 +156,24 @@ def fit_batch(
     A data set that cannot be fitted, one with a NaN included, gets a status and spoils no other.
 
     Args:
+        model: The model of every data set.
         coords: Shared by the data sets, (n,) or (n, d), or each one's own, (R, n, d).
         values: (R, n) or (R, T, n), already transformed.
         key: If given, a Laplace estimate is refined by Monte Carlo where that can be trusted.
         batch: "map" fits them in turn, which is fastest on a CPU; "vmap" in lockstep.
+
+    Returns:
+        The `params`, `log_likelihood` and `status`, each with a first axis of data sets.
+
+    Raises:
+        InputError: The shapes do not match, or the model has a transform or covariates.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> values = np.stack([np.sin(x), np.full(12, np.nan)])
+        >>> model = ns.gp(mean="zero", fixed={"nugget": 0.01})
+        >>> jax.jit(lambda v: ns.fit_batch(model, x, v))(values).labels()
+        ['ok', 'not_finite']
     """
     coords, values = jnp.asarray(coords) * 1.0, jnp.asarray(values) * 1.0
     coords = coords[:, None] if coords.ndim == 1 else coords

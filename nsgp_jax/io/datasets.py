@@ -19,6 +19,20 @@ def load_dataset(name: str, *, covariates: tuple[str, ...] | list[str] = ()) -> 
 
     Both come from the R package fields, under the GPL (version 2 or later). `nsgp data` prints
     their credit.
+
+    Args:
+        name: That of the set.
+        covariates: Those to read too.
+
+    Returns:
+        The `Data`, projected to kilometres.
+
+    Raises:
+        InputError: There is no such set or covariate.
+
+    Example:
+        >>> ns.load_dataset("midwest-ozone").values.shape
+        (89, 153)
     """
     folder = _folder(name)
     return read_data(folder / "observations.csv", sites=folder / "sites.csv", covariates=covariates)

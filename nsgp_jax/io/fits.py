@@ -28,7 +28,21 @@ Arrays = dict[str, Any]
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write a fit, with its data, to one NetCDF file. An earlier file survives any failure."""
+    """Write a fit, with its data, to one NetCDF file. An earlier file survives any failure.
+
+    Args:
+        fit: A fitted model.
+        path: The file, which is replaced if it exists.
+
+    Raises:
+        InputError: `fit` is not a fit.
+        OSError: The file could not be written.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> ns.save(fitted, "sine.nc")
+    """
     if not isinstance(fit, Fit):
         raise InputError(f"save takes a fit and then a path, and was given a {type(fit).__name__}")
     arrays: Arrays = {}
@@ -57,7 +71,26 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
-    """Open a saved fit. Give `model` only if it was fitted with parts of your own."""
+    """Open a saved fit.
+
+    Args:
+        path: A file that `save` or `nsgp fit` wrote.
+        model: The model, only if it has parts of your own.
+
+    Returns:
+        The `Fit`, with its data.
+
+    Raises:
+        InputError: The file is missing, damaged or of a later format, or `model` is needed or is
+            not the one that was fitted.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> ns.save(fitted, "sine.nc")
+        >>> ns.load("sine.nc").params["sigma2"] == fitted.params["sigma2"]
+        True
+    """
     if not Path(path).is_file():
         raise InputError(f"there is no fit file {path}; check the name")
     try:
@@ -227,7 +260,24 @@ def _unpack(
 
 
 def to_arviz(fit: Fit) -> Any:
-    """Return the draws of a sampled fit as an ArviZ DataTree; this needs the `arviz` extra."""
+    """Return the draws of a sampled fit as an ArviZ DataTree; this needs the `arviz` extra.
+
+    Args:
+        fit: A fit by bayes or metropolis. Of a stack, the heaviest sampled member is used.
+
+    Returns:
+        A tree whose `posterior` group has each sampled parameter, by chain and draw.
+
+    Raises:
+        InputError: The fit has no chains, or arviz-base is not installed.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> model = ns.gp(mean="zero", fixed={"phi_z": 0.3, "nugget": 0.01})
+        >>> fitted = ns.fit(model, ns.Data(x, np.sin(x)), method="bayes")
+        >>> ns.to_arviz(fitted).posterior.sizes["chain"]
+        4
+    """
     sampled = [member for _, member in fit.members if "chains" in member.diagnostics]
     if not sampled:
         raise InputError("this fit has no chains; fit it by the bayes or metropolis method")

@@ -43,6 +43,7 @@ def read_data(
         sites: A table of the sites' names and coordinates, in any of those forms.
         covariates: Columns, of either table, that hold one number a site.
         like: The data of a fit, whose projection, kind of coordinates and covariates to follow.
+        options: Those below.
 
     Keyword Args:
         site_column, time_column, value_column: The headings of those columns. A time may be
@@ -63,6 +64,18 @@ def read_data(
         sheet, sites_sheet: The workbook's sheet for `source`, and for `sites`.
         sample_size: The number of times behind a covariance matrix.
         crs: The projection for longitude and latitude; one is chosen by default.
+
+    Returns:
+        The `Data`. Longitudes and latitudes are projected to kilometres.
+
+    Raises:
+        InputError: The source cannot be read, or could be read in more than one way.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"x": [0, 1, 2], "y": [0, 2, 1], "value": [3.5, 4.0, 2.5]})
+        >>> print(ns.read_data(table).values)
+        [[3.5 4.  2.5]]
     """
     given = Options(**options)
     model = None if like is None else like.sites
@@ -109,8 +122,24 @@ def read_sites(
 ) -> Sites:
     """Read places to predict at: coordinates, and optionally names and covariates.
 
-    There is a site for each row, but rows that repeat a site's name count once. The arguments are
-    those of `read_data`.
+    There is a site for each row, but rows that repeat a site's name count once.
+
+    Args:
+        source: A CSV, TSV, xlsx or NetCDF file, a pandas DataFrame, or an xarray object.
+        covariates: Columns that hold one number a site.
+        like: The data of a fit, whose projection, kind of coordinates and covariates to follow.
+        options: Those of `read_data`.
+
+    Returns:
+        The `Sites`.
+
+    Raises:
+        InputError: The source cannot be read, is ambiguous, or lacks what `like` needs.
+
+    Example:
+        >>> import pandas as pd
+        >>> ns.read_sites(pd.DataFrame({"site": ["a", "b"], "x": [0, 1], "y": [0, 2]})).names
+        ('a', 'b')
     """
     given = Options(**options)
     model = None if like is None else like.sites

@@ -19,24 +19,72 @@ def squared_distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[A
 
 
 def distances(a: Float[Array, "n d"], b: Float[Array, "m d"] | None = None) -> Float[Array, "n m"]:
-    """Return Euclidean distances, with finite derivatives where points coincide."""
+    """Return Euclidean distances, with finite derivatives where points coincide.
+
+    Args:
+        a: Points, a row each; a vector is points on a line.
+        b: Other points; `a` by default.
+
+    Returns:
+        The distance from each point of `a` to each point of `b`.
+
+    Example:
+        >>> print(ns.kernels.distances(jnp.array([[0.0, 0.0]]), jnp.array([[3.0, 4.0]])))
+        [[5.]]
+    """
     squared = squared_distances(a, a if b is None else b)
     same = squared == 0
     return jnp.where(same, 0, jnp.sqrt(jnp.where(same, 1, squared)))
 
 
 def exponential(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
-    """Return exp(-phi d)."""
+    """Return exp(-phi d).
+
+    Args:
+        d: Distances, of any shape.
+        phi: The rate of decay, which is positive.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        >>> print(f"{ns.kernels.exponential(1.0, 2.0):.3f}")
+        0.135
+    """
     return jnp.exp(-jnp.multiply(phi, d))
 
 
 def gaussian(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
-    """Return exp(-phi d^2)."""
+    """Return exp(-phi d^2).
+
+    Args:
+        d: Distances, of any shape.
+        phi: The rate of decay, which is positive.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        >>> print(f"{ns.kernels.gaussian(0.5, 2.0):.3f}")
+        0.607
+    """
     return exponential(jnp.square(d), phi)
 
 
 def spherical(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
-    """Return 1 - 1.5 h + 0.5 h^3 for h = phi d below 1, and 0 beyond."""
+    """Return 1 - 1.5 h + 0.5 h^3 for h = phi d below 1, and 0 beyond.
+
+    Args:
+        d: Distances, of any shape.
+        phi: The rate of decay, which is positive.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        >>> print(f"{ns.kernels.spherical(0.2, 2.0):.3f}")
+        0.432
+    """
     h = jnp.minimum(jnp.multiply(phi, d), 1)
     return 1 - 1.5 * h + 0.5 * h**3
 
@@ -44,7 +92,20 @@ def spherical(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
 def powered_exponential(
     d: Float[ArrayLike, "*s"], phi: ArrayLike, power: ArrayLike
 ) -> Float[Array, "*s"]:
-    """Return exp(-phi d^power), a correlation for 0 < power <= 2."""
+    """Return exp(-phi d^power), a correlation for 0 < power <= 2.
+
+    Args:
+        d: Distances, of any shape.
+        phi: The rate of decay, which is positive.
+        power: 1 is the exponential correlation, and 2 the Gaussian.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        >>> print(f"{ns.kernels.powered_exponential(4.0, 1.0, 0.5):.3f}")
+        0.135
+    """
     same = jnp.equal(d, 0)
     return exponential(jnp.where(same, 0, jnp.where(same, 1, d) ** power), phi)
 
@@ -54,6 +115,18 @@ def matern(d: Float[ArrayLike, "*s"], phi: ArrayLike, nu: ArrayLike) -> Float[Ar
 
     It is differentiable in the order. An order of 0.5, 1.5 or 2.5 given as a Python number
     takes the closed form, which is about a hundred times cheaper.
+
+    Args:
+        d: Distances, of any shape.
+        phi: The rate of decay, which is positive.
+        nu: The order; a larger one gives a smoother process.
+
+    Returns:
+        The correlation at each distance.
+
+    Example:
+        >>> print(f"{ns.kernels.matern(1.0, 0.5, 1.5):.3f}")
+        0.654
     """
     x = 2 * jnp.multiply(phi, d)
     if isinstance(nu, float) and nu in (0.5, 1.5, 2.5):

@@ -22,12 +22,40 @@ class PrincipalAxes(NamedTuple):
 def tps_jacobian(
     sites: Float[Array, "n d"], images: Float[Array, "n k"], points: Float[Array, "m d"]
 ) -> Float[Array, "m k d"]:
-    """Return the derivative of the spline at each point."""
+    """Return the derivative of the spline at each point.
+
+    Args:
+        sites: The sites' coordinates.
+        images: Where the spline takes each site.
+        points: Where to evaluate it.
+
+    Returns:
+        A matrix for each point, whose entry (i, j) is the derivative of image i along axis j.
+
+    Example:
+        >>> square = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> images = square @ jnp.array([[2.0, 1.0], [1.0, 3.0]])
+        >>> found = ns.kernels.tps_jacobian(square, images, jnp.array([[0.5, 0.5]]))
+        >>> print(np.array_str(found[0], precision=2))
+        [[2. 1.]
+         [1. 3.]]
+    """
     return _jacobians(solve_spline(sites, images), jnp.reshape(points, (len(points), -1)) * 1.0)
 
 
 def principal_axes(jacobians: Float[Array, "*m k d"]) -> PrincipalAxes:
-    """Return the singular values and right singular vectors of each Jacobian."""
+    """Return the singular values and right singular vectors of each Jacobian.
+
+    Args:
+        jacobians: A map's derivative at each point, as from `tps_jacobian`.
+
+    Returns:
+        The `stretches` S, largest first, and their `directions`, the rows of V' in J = U S V'.
+
+    Example:
+        >>> print(ns.kernels.principal_axes(jnp.array([[2.0, 0.0], [0.0, 3.0]])).stretches)
+        [3. 2.]
+    """
     _, stretches, directions = jnp.linalg.svd(jacobians, full_matrices=False)
     return PrincipalAxes(stretches, directions)
 
@@ -43,6 +71,25 @@ def biorthogonal_grid(
     """Trace each principal axis through each start, for `length` in both senses.
 
     The two families of curves cross at right angles before and after the warp.
+
+    Args:
+        sites: The sites' coordinates.
+        images: Where the spline takes each site.
+        starts: The points through which the curves pass.
+        length: How far to go each way, in the sites' units.
+        steps: The number of steps each way.
+
+    Returns:
+        The curves' points, by axis, start and step. The start is the middle point of its curves.
+
+    Example:
+        >>> square = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> images, starts = square * jnp.array([2.0, 1.0]), jnp.array([[0.5, 0.5]])
+        >>> curves = ns.kernels.biorthogonal_grid(square, images, starts, 0.25, steps=1)
+        >>> print(np.array_str(curves[0, 0], precision=2))
+        [[0.25 0.5 ]
+         [0.5  0.5 ]
+         [0.75 0.5 ]]
     """
     spline, stride = solve_spline(sites, images), length / steps
 
@@ -71,6 +118,16 @@ def folds(jacobians: Float[Array, "m k d"]) -> Bool[Array, ""]:
 
     A map into more dimensions than it comes from can bend without folding, so it counts as
     folded only where it loses rank.
+
+    Args:
+        jacobians: A map's derivative at each point, as from `tps_jacobian`.
+
+    Returns:
+        False if the determinants are all positive or all negative, and otherwise True.
+
+    Example:
+        >>> print(ns.kernels.folds(jnp.array([[[1.0]], [[-0.5]]])))
+        True
     """
     if jacobians.shape[-1] != jacobians.shape[-2]:
         stretches = principal_axes(jacobians).stretches

@@ -14,7 +14,18 @@ def log_mean_weight(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
 
 
 def effective_sample_size(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
-    """Return (sum w)^2 / sum w^2."""
+    """Return (sum w)^2 / sum w^2.
+
+    Args:
+        log_weights: Log importance weights, up to a constant.
+
+    Returns:
+        A number between 1 and the count of weights.
+
+    Example:
+        >>> print(f"{ns.kernels.effective_sample_size(jnp.log(jnp.array([1.0, 1.0, 2.0]))):.2f}")
+        2.67
+    """
     return 1 / jnp.sum(jax.nn.softmax(log_weights) ** 2)
 
 
@@ -24,6 +35,17 @@ def pareto_k(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
     Above 0.7 an importance-sampling estimate cannot be trusted. The fit is that of Zhang and
     Stephens (2009), shrunk toward 0.5 as in Pareto-smoothed importance sampling. Weights that
     are equal to rounding have no tail and give 0; too few or collapsed weights give infinity.
+
+    Args:
+        log_weights: Log importance weights, up to a constant.
+
+    Returns:
+        The shape k. The weights have a finite variance if it is below 0.5.
+
+    Example:
+        >>> log_weights = -0.8 * jnp.log(jnp.linspace(0.0005, 0.9995, 1000))  # a Pareto tail
+        >>> print(f"{ns.kernels.pareto_k(log_weights):.1f}")
+        0.8
     """
     log_weights = jax.lax.stop_gradient(jnp.asarray(log_weights))
     count, dtype = len(log_weights), log_weights.dtype

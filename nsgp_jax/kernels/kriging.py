@@ -23,8 +23,25 @@ def simple_kriging(
     cross: Float[Array, "n m"],
     variance: Float[ArrayLike, "#m"],
 ) -> Kriging:
-    """Predict a zero-mean process from its covariance at the sites, between the sites and the
-    new points (`cross`), and at each new point (`variance`)."""
+    """Predict a zero-mean process.
+
+    The weights are w = C^-1 c, and the mean squared error is v - c'w.
+
+    Args:
+        residuals: Values less their mean, with a row for each replicate.
+        covariance: The covariance C between the sites.
+        cross: The covariance c between the sites and the new points.
+        variance: The variance v at each new point, or one for all.
+
+    Returns:
+        The `mean` w'y, its mean squared error as `variance`, and the `weights` w.
+
+    Example:
+        >>> y, cross = jnp.array([1.0, 3.0]), jnp.array([[0.5], [0.0]])
+        >>> found = ns.kernels.simple_kriging(y, jnp.eye(2), cross, 1.0)
+        >>> print(f"{found.mean[0]:.3f} {found.variance[0]:.3f}")
+        0.500 0.750
+    """
     factor = cholesky(covariance)
     white = solve_triangular(factor, cross, lower=True)
     weights = solve_triangular(factor, white, lower=True, trans=1)
@@ -40,7 +57,29 @@ def universal_kriging(
     design: Float[Array, "n p"],
     new_design: Float[Array, "m p"],
 ) -> Kriging:
-    """Predict a process whose mean is an unknown combination of the design's columns."""
+    """Predict a process whose mean is an unknown combination of the design's columns.
+
+    With u = x - X' C^-1 c and m = (X' C^-1 X)^-1 u, the weights are w = C^-1 (c + X m), and the
+    mean squared error is v - c' C^-1 c + u'm.
+
+    Args:
+        values: The observations, with a row for each replicate.
+        covariance: The covariance C between the sites.
+        cross: The covariance c between the sites and the new points.
+        variance: The variance v at each new point, or one for all.
+        design: X, a row for each site.
+        new_design: A row x for each new point.
+
+    Returns:
+        The `mean` w'y, its mean squared error as `variance`, and the `weights` w.
+
+    Example:
+        >>> y, cross = jnp.array([1.0, 3.0]), jnp.array([[0.5], [0.0]])
+        >>> design, new_design = jnp.array([[1.0, 0.0], [1.0, 1.0]]), jnp.array([[1.0, 2.0]])
+        >>> found = ns.kernels.universal_kriging(y, jnp.eye(2), cross, 1.0, design, new_design)
+        >>> print(f"{found.mean[0]:.3f} {found.variance[0]:.3f}")
+        5.000 7.000
+    """
     simple = simple_kriging(values, covariance, cross, variance)
     solved = cho_solve((cholesky(covariance), True), design)
     shortfall = new_design.T - design.T @ simple.weights
@@ -56,6 +95,24 @@ def ordinary_kriging(
     cross: Float[Array, "n m"],
     variance: Float[ArrayLike, "#m"],
 ) -> Kriging:
-    """Predict a process with an unknown constant mean."""
+    """Predict a process with an unknown constant mean.
+
+    It is `universal_kriging` with a column of ones, so the weights sum to 1.
+
+    Args:
+        values: The observations, with a row for each replicate.
+        covariance: The covariance C between the sites.
+        cross: The covariance c between the sites and the new points.
+        variance: The variance v at each new point, or one for all.
+
+    Returns:
+        The `mean` w'y, its mean squared error as `variance`, and the `weights` w.
+
+    Example:
+        >>> y, cross = jnp.array([1.0, 3.0]), jnp.array([[0.5], [0.0]])
+        >>> found = ns.kernels.ordinary_kriging(y, jnp.eye(2), cross, 1.0)
+        >>> print(f"{found.mean[0]:.3f} {found.variance[0]:.3f}")
+        1.500 0.875
+    """
     ones = (jnp.ones((size, 1), cross.dtype) for size in cross.shape)
     return universal_kriging(values, covariance, cross, variance, *ones)

@@ -116,7 +116,21 @@ def _gram_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
 def gaussian_log_likelihood(
     residuals: Float[Array, "*T n"], covariance: Float[Array, "n n"]
 ) -> Float[Array, ""]:
-    """Return the log density of independent zero-mean Gaussian rows with this covariance."""
+    """Return the log density of independent zero-mean Gaussian rows with this covariance.
+
+    For T rows r_t it is -(sum_t r_t' C^-1 r_t + T log|C| + T n log(2 pi)) / 2.
+
+    Args:
+        residuals: Values less their mean, with a row for each replicate.
+        covariance: The covariance C between the sites.
+
+    Returns:
+        The log density; NaN if C is not positive definite.
+
+    Example:
+        >>> print(f"{ns.kernels.gaussian_log_likelihood(jnp.ones(2), jnp.eye(2)):.3f}")
+        -2.838
+    """
     rows = jnp.atleast_2d(residuals)
     quadratic, log_det = gram(jnp.asarray(covariance), rows[None])
     return -(quadratic[0, 0] + len(rows) * log_det + rows.size * jnp.log(2 * jnp.pi)) / 2

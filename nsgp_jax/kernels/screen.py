@@ -24,7 +24,19 @@ class VarianceScreen(NamedTuple):
 
 
 def chi2_quantile(p: Float[ArrayLike, "*#s"], df: Float[ArrayLike, "*#s"]) -> Float[Array, "*s"]:
-    """Return the chi-square quantile, by Newton's method on the log of the quantile."""
+    """Return the chi-square quantile, by Newton's method on the log of the quantile.
+
+    Args:
+        p: The probability below the quantile.
+        df: The degrees of freedom.
+
+    Returns:
+        The x at which the regularised incomplete gamma function P(df / 2, x / 2) is p.
+
+    Example:
+        >>> print(f"{ns.kernels.chi2_quantile(0.95, 1.0):.2f}")
+        3.84
+    """
     p, a = jnp.broadcast_arrays(jnp.multiply(p, 1.0), jnp.divide(df, 2))
 
     def newton(log_x: Array, p: Array, a: Array) -> Array:
@@ -41,7 +53,24 @@ def chi2_quantile(p: Float[ArrayLike, "*#s"], df: Float[ArrayLike, "*#s"]) -> Fl
 
 
 def variance_screen(z: Float[Array, "T n"], alpha: ArrayLike = 0.05) -> VarianceScreen:
-    """Compare each site's variance with the average (eq. 10). NaN is missing."""
+    """Compare each site's variance with the average (eq. 10). NaN is missing.
+
+    A site with df + 1 observations is outside if its ratio is not between the alpha / 2 and 1 -
+    alpha / 2 quantiles of chi-square(df) / df.
+
+    Args:
+        z: A row for each time and a column for each site.
+        alpha: The share of sites expected outside if the variance is constant.
+
+    Returns:
+        The `ratios`, the `lower` and `upper` limits for a complete record, and which sites are
+        `outside` their own.
+
+    Example:
+        >>> found = ns.kernels.variance_screen(jnp.array([[1.0, 2.0], [0.0, 0.0], [-1.0, -2.0]]))
+        >>> print(np.array_str(found.ratios, precision=2), f"{found.upper:.2f}")
+        [0.4 1.6] 3.69
+    """
     anomalies, df = _anomalies(z)
     ratios = _ratios(anomalies, df)
     every_df = jnp.append(df, len(z) - 1)
@@ -69,6 +98,19 @@ def variance_screen_p_value(
     The statistic is the weighted spread of the log variances. The null model has one variance,
     the data's gaps, their lag-1 autocorrelation, and their correlation between sites, shrunk so
     that sampling noise in it does not pass for dependence.
+
+    Args:
+        key: A JAX random key.
+        z: A row for each time and a column for each site. NaN is missing.
+        simulations: The number of data sets drawn from the null model.
+
+    Returns:
+        (1 + b) / (1 + simulations), where b of the simulated spreads are at least that of `z`.
+
+    Example:
+        >>> z = np.random.default_rng(0).normal(size=(20, 4)) * [1, 1, 1, 9]
+        >>> print(f"{ns.kernels.variance_screen_p_value(jax.random.key(0), z, simulations=99):.2f}")
+        0.01
     """
     times, n = z.shape
     anomalies, df = _anomalies(z)

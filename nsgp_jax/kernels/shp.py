@@ -89,19 +89,58 @@ class MonteCarloLikelihood(NamedTuple):
 def shp_correlation(
     rho_z: Float[Array, "*s"], rho_alpha: Float[Array, "*s"], tau2: ArrayLike
 ) -> Float[Array, "*s"]:
-    """Return the unconditional correlation from those of Z and alpha (eq. 2.2)."""
+    """Return the unconditional correlation from those of Z and alpha (eq. 2.2).
+
+    Args:
+        rho_z: Correlations of Z.
+        rho_alpha: Those of alpha, between the same points.
+        tau2: The variance of the log variance.
+
+    Returns:
+        rho_z exp(-tau^2 (1 - rho_alpha) / 4).
+
+    Example:
+        >>> print(f"{ns.kernels.shp_correlation(jnp.array(0.8), jnp.array(0.5), 4.0):.3f}")
+        0.485
+    """
     return jnp.exp(tau2 * (rho_alpha - 1) / 4) * rho_z
 
 
 def shp_moments(sigma2: ArrayLike, tau2: ArrayLike) -> Moments:
-    """Return the variance sigma^2 exp(tau^2 / 2) and the kurtosis 3 exp(tau^2) (section 2.2)."""
+    """Return the variance sigma^2 exp(tau^2 / 2) and the kurtosis 3 exp(tau^2) (section 2.2).
+
+    Args:
+        sigma2: The variance where alpha is 0.
+        tau2: The variance of the log variance.
+
+    Returns:
+        The `variance` and the `kurtosis`.
+
+    Example:
+        >>> found = ns.kernels.shp_moments(2.0, 1.0)
+        >>> print(f"{found.variance:.2f} {found.kurtosis:.2f}")
+        3.30 8.15
+    """
     return Moments(jnp.multiply(sigma2, jnp.exp(tau2 / 2)), 3 * jnp.exp(tau2))
 
 
 def conditional_scale(
     mean: Float[Array, " m"], variance: Float[Array, " m"], tau: ArrayLike
 ) -> Float[Array, " m"]:
-    """Return E[exp(tau * alpha / 2)] for Gaussian alpha (eq. 3.19)."""
+    """Return E[exp(tau * alpha / 2)] for Gaussian alpha (eq. 3.19).
+
+    Args:
+        mean: That of alpha.
+        variance: That of alpha.
+        tau: The standard deviation of the log variance.
+
+    Returns:
+        exp(tau mean / 2 + tau^2 variance / 8).
+
+    Example:
+        >>> print(f"{ns.kernels.conditional_scale(jnp.array(0.5), jnp.array(1.0), 2.0):.3f}")
+        2.718
+    """
     return jnp.exp(tau * mean / 2 + tau**2 * variance / 8)
 
 
@@ -112,6 +151,18 @@ def simulate_gaussian(
 
     The symmetric square root makes the draws continuous in the covariance, so one key gives
     matched realisations across parameter values, and the same ones on every device.
+
+    Args:
+        key: A JAX random key.
+        covariance: A positive semidefinite matrix.
+        shape: The leading axes of the result.
+
+    Returns:
+        Standard normal rows times the covariance's symmetric square root.
+
+    Example:
+        >>> ns.kernels.simulate_gaussian(jax.random.key(0), jnp.eye(2), shape=(5,)).shape
+        (5, 2)
     """
     noise = jax.random.normal(key, (*shape, len(covariance)), covariance.dtype)
     return noise @ symmetric_root(covariance)
@@ -142,7 +193,25 @@ def simulate_shp(
     *,
     shape: tuple[int, ...] = (),
 ) -> Realisation:
-    """Draw a zero-mean SHP; with shape=(T,), T replicates that share one alpha (eq. 3.45)."""
+    """Draw a zero-mean SHP; with shape=(T,), T replicates that share one alpha (eq. 3.45).
+
+    Args:
+        key: A JAX random key.
+        r_z: The correlation matrix of Z.
+        r_alpha: The correlation matrix of alpha.
+        sigma2: The variance where alpha is 0.
+        tau2: The variance of the log variance.
+        shape: The leading axes of the values.
+
+    Returns:
+        The `values`, sigma exp(tau alpha / 2) Z, and the field `alpha`.
+
+    Example:
+        >>> r = jnp.eye(2)
+        >>> drawn = ns.kernels.simulate_shp(jax.random.key(0), r, r, 1.0, 2.0, shape=(5,))
+        >>> drawn.values.shape, drawn.alpha.shape
+        ((5, 2), (2,))
+    """
     key_alpha, key_z = jax.random.split(key)
     alpha = simulate_gaussian(key_alpha, r_alpha)
     scale = jnp.sqrt(sigma2) * jnp.exp(jnp.sqrt(tau2) * alpha / 2)
@@ -156,7 +225,27 @@ def shp_importance_density(
     sigma2: ArrayLike,
     tau2: ArrayLike,
 ) -> ImportanceDensity:
-    """Return the Laplace approximation to the posterior of alpha (eqs. 3.9 and 3.48)."""
+    """Return the Laplace approximation to the posterior of alpha (eqs. 3.9 and 3.48).
+
+    It is Gaussian about the mode, with precision R_alpha^-1 + tau^2 K, where K is minus the Hessian
+    of log p(y | eta) at eta = tau alpha.
+
+    Args:
+        residuals: Values less their mean, with a row for each replicate.
+        r_z: The correlation matrix of Z.
+        r_alpha: The correlation matrix of alpha.
+        sigma2: The variance where alpha is 0.
+        tau2: The variance of the log variance.
+
+    Returns:
+        The `mode`, a `factor` of the covariance, and whether the search `converged`.
+
+    Example:
+        >>> r = jnp.eye(1)
+        >>> density = ns.kernels.shp_importance_density(jnp.array([3.0]), r, r, 1.0, 1.0)
+        >>> print(f"{density.mode[0]:.2f}", density.converged)
+        1.06 True
+    """
     _, root, density = _expand(residuals, r_z, r_alpha, sigma2, tau2)
     factor = root @ cholesky(invert(density.precision)[0])
     return ImportanceDensity(root @ density.mode, factor, density.converged)
@@ -175,6 +264,28 @@ def shp_log_likelihood(
 
     One key gives common random numbers, so the estimate is smooth in the parameters. Add any
     relative nugget or jitter to the diagonal of `r_z` first; `r_alpha` may be singular.
+
+    The estimate is the log of the mean of p(y | alpha) p(alpha) / q(alpha) over draws from that
+    density q.
+
+    Args:
+        key: A JAX random key.
+        residuals: Values less their mean, with a row for each replicate.
+        r_z: The correlation matrix of Z.
+        r_alpha: The correlation matrix of alpha.
+        sigma2: The variance where alpha is 0.
+        tau2: The variance of the log variance.
+        draws: The number of importance draws.
+
+    Returns:
+        The `value`, Laplace's approximation to it as `laplace`, the weights' `ess` and `pareto_k`,
+        and whether the search for the mode `converged`.
+
+    Example:
+        >>> y, r = jnp.array([3.0]), jnp.eye(1)
+        >>> found = ns.kernels.shp_log_likelihood(jax.random.key(0), y, r, r, 1.0, 1.0)
+        >>> print(f"{found.value:.1f}")
+        -4.0
     """
     likelihood, root, density = _expand(residuals, r_z, r_alpha, sigma2, tau2)
     noise = jax.random.normal(key, (draws, len(root)), root.dtype)

@@ -57,25 +57,82 @@ def solve_spline(sites: Float[Array, "n d"], images: Float[Array, "n k"]) -> Spl
 def tps_warp(
     sites: Float[Array, "n d"], images: Float[Array, "n k"], points: Float[Array, "m d"]
 ) -> Float[Array, "m k"]:
-    """Evaluate at `points` the thin-plate spline that takes `sites` to `images`."""
+    """Evaluate at `points` the thin-plate spline that takes `sites` to `images`.
+
+    It is f(x) = a + A x + sum_i w_i U(|x - s_i|), with U(r) = r^2 log r^2 in the plane, r^3 on a
+    line and -r in space, and weights w that are orthogonal to every affine function of the sites.
+
+    Args:
+        sites: The sites' coordinates.
+        images: Where the spline takes each site.
+        points: Where to evaluate it.
+
+    Returns:
+        The image of each point.
+
+    Example:
+        >>> square = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> found = ns.kernels.tps_warp(square, 2 * square, jnp.array([[0.25, 0.75]]))
+        >>> print(np.array_str(found, precision=2))
+        [[0.5 1.5]]
+    """
     return solve_spline(sites, images)(points)
 
 
 def bending_energy_matrix(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
-    """Return B such that tr(Y'BY) is the bending energy of the spline with images Y."""
+    """Return B such that tr(Y'BY) is the bending energy of the spline with images Y.
+
+    Args:
+        sites: The sites' coordinates.
+
+    Returns:
+        The n by n block of the inverse of [[U, P], [P', 0]], where U holds the radial basis between
+        the sites and P has the rows (1, s_i).
+
+    Example:
+        >>> square = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> print(np.array_str(ns.kernels.bending_energy_matrix(square)[0], precision=2))
+        [ 0.18 -0.18 -0.18  0.18]
+    """
     null, kernel = _bending_space(sites)
     return null @ invert(kernel)[0] @ null.T
 
 
 def bending_energy(sites: Float[Array, "n d"], images: Float[Array, "n k"]) -> Float[Array, ""]:
-    """Return tr(Y'BY), which is zero for an affine map."""
+    """Return tr(Y'BY), which is zero for an affine map.
+
+    Args:
+        sites: The sites' coordinates.
+        images: Y, where the spline takes each site.
+
+    Returns:
+        The energy, with B from `bending_energy_matrix`.
+
+    Example:
+        >>> square = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> print(f"{ns.kernels.bending_energy(square, square.at[3, 0].add(1)):.3f}")
+        0.180
+    """
     null, kernel = _bending_space(sites)
     bends = null.T @ _columns(images)
     return jnp.sum(bends * (invert(kernel)[0] @ bends))
 
 
 def principal_warps(sites: Float[Array, "n d"], *, rank: int | None = None) -> PrincipalWarps:
-    """Return the eigenvectors of B scaled to unit energy: all n - d - 1, or the smoothest few."""
+    """Return the eigenvectors of B scaled to unit energy: all n - d - 1, or the smoothest few.
+
+    Args:
+        sites: The sites' coordinates.
+        rank: How many to keep; all by default.
+
+    Returns:
+        The `basis`, a column for each warp, and the eigenvalues as `energies`.
+
+    Example:
+        >>> square = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> print(f"{ns.kernels.principal_warps(square).energies[0]:.3f}")
+        0.721
+    """
     null, kernel = _bending_space(sites)
     values, vectors = jnp.linalg.eigh(kernel)
     values, vectors = jnp.maximum(values[::-1][:rank], 0), vectors[:, ::-1][:, :rank]

@@ -10,7 +10,25 @@ from nsgp_jax.parts.warps import ThinPlate, Warp
 
 
 def gp(*, anisotropic: bool = False, **parts: Any) -> Model:
-    """Return a stationary Gaussian process. Other options are those of `Model`."""
+    """Return a stationary Gaussian process.
+
+    Cov(Y(x), Y(x')) = sigma^2 rho(|A (x - x')|), plus the nugget for an observation with itself. A
+    is the identity unless the model is anisotropic.
+
+    Args:
+        anisotropic: Estimate a stretch A that keeps areas.
+        parts: Options of `Model`.
+
+    Returns:
+        A `Model`, to give to `fit`.
+
+    Raises:
+        InputError: A part is unknown, or an option is out of range.
+
+    Example:
+        >>> ns.gp(correlation="matern32").nugget.kind
+        'additive'
+    """
     return Model(**{"warp": "affine" if anisotropic else "identity", **parts})
 
 
@@ -25,11 +43,26 @@ def shp(
 ) -> Model:
     """Return the stochastic heteroscedastic process of Huang (2008).
 
+    Y(x) = mean(x) + sigma exp(tau alpha(x) / 2) Z(x), where alpha and Z are independent stationary
+    Gaussian processes of unit variance.
+
     Args:
+        correlation: That of Z: a `Correlation` or its name, such as "matern32".
         latent_correlation: That of the log variance; the process's own family by default.
+        nugget: "none", "additive" or "relative", or a `Nugget`.
         rank: The number of knots of the low-dimensional model (section 3.4).
         site_effects: Give each site its own effect on the log variance and the log nugget.
         parts: Other options of `Model`.
+
+    Returns:
+        A `Model`, to give to `fit`.
+
+    Raises:
+        InputError: A part is unknown, or an option is out of range.
+
+    Example:
+        >>> ns.shp(rank=20).variance.rank
+        20
     """
     field = VarianceField(
         correlation=latent_correlation or correlation, rank=rank, site_effects=site_effects
@@ -51,13 +84,30 @@ def deformation(
 ) -> Model:
     """Return the spatial deformation model, with one level a site unless `mean` says otherwise.
 
+    Cov(Y(x), Y(x')) = s(x) s(x') rho(|f(x) - f(x')|), plus the nugget for an observation with
+    itself. f is a thin-plate spline, and s^2 is the variance.
+
     Args:
         variance: "constant" (Damian et al. 2001) or "field" (Damian et al. 2003).
+        correlation: A `Correlation` or its name, such as "matern32".
+        nugget: "none", "additive" or "relative", or a `Nugget`.
+        warp: A warp f in place of the spline, which `rank` and `dimension` then do not affect.
         rank: Keep only this many of the smoothest principal warps.
         dimension: That of the warped space, if more than the coordinates have.
         site_effects: Give each site its own effect on the log nugget, and on the log variance if
             that is a field. They stop the spline from absorbing each station's quirks.
         parts: Other options of `Model`.
+
+    Returns:
+        A `Model`, to give to `fit`.
+
+    Raises:
+        InputError: A part is unknown, or an option is out of range.
+
+    Example:
+        >>> model = ns.deformation(rank=10)
+        >>> model.warp.rank, model.mean.kind
+        (10, 'site')
     """
     if variance == "field":
         variance = VarianceField(correlation=correlation, site_effects=site_effects)

@@ -290,11 +290,25 @@ def predict(
     The prediction averages over the fit's draws, or over its bootstrap if it has one.
 
     Args:
+        fit: A fitted model.
         at: Coordinates in the plane of the fit, or `Sites`, or `Data` whose sites to use.
         times: Those of the data's times to predict; all by default.
         predictor: "best" averages over the variance field: Huang's PBP, or with fixed parameters
-            MBP, or with a fixed alpha too BP. "linear" kriges with SHP's unconditional
-            covariance: PBLUP, or with fixed parameters BLUP.
+            MBP, or with a fixed alpha too BP. "linear" kriges with SHP's unconditional covariance:
+            PBLUP, or with fixed parameters BLUP.
+
+    Returns:
+        A `Prediction`, in the data's units. Its arrays have shape (m,), or (T, m) for replicates.
+
+    Raises:
+        InputError: The places, times or predictor do not suit the fit.
+        FitError: The fit has no finite estimate.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> print(ns.predict(fitted, [0.5, 4.0]).mean.round(1))
+        [ 0.5 -0.7]
     """
     check_choice("predictor", predictor, Predictor)
     sites = as_sites(fit, at)

@@ -105,12 +105,28 @@ def simulate(
     """Simulate the process jointly at some points, in the data's own units.
 
     Each realisation takes its own draw of the parameters, from the bootstrap if there is one.
-    The shape is (draws, m) for a single realisation and (draws, T, m) for replicates.
 
     Args:
-        conditional: Whether realisations honour the observed values. If not, they still share
-            the fitted mean, warp and variance field.
+        fit: A fitted model.
+        at: Coordinates in the plane of the fit, or `Sites`, or `Data` whose sites to use.
+        draws: The number of realisations.
+        conditional: Whether realisations honour the observed values. If not, they still share the
+            fitted mean, warp and variance field.
         noise: Whether to add the nugget, as in a new observation.
+        seed: That of the random numbers.
+
+    Returns:
+        An array of shape (draws, m) for a single realisation, and (draws, T, m) for replicates.
+
+    Raises:
+        InputError: The places do not suit the fit, or too much is asked for.
+        FitError: The fit has no finite estimate, or the values cannot be computed.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> ns.simulate(fitted, [0.5, 4.0], draws=3).shape
+        (3, 2)
     """
     sites = as_sites(fit, at)
     if draws < 1:

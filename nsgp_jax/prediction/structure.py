@@ -132,8 +132,25 @@ def variance_field(
     The mean and standard deviation are those of Damian et al. (2003, eqs. 21 and 23).
 
     Args:
+        fit: A fitted model.
+        at: Coordinates in the plane of the fit, or `Sites`, or `Data` whose sites to use.
         quantity: "variance", "sd" for the conditional standard deviation, or "alpha" for the
             standardised latent field (Huang 2008, section 3.2.1).
+        level: The probability inside the interval.
+
+    Returns:
+        The `mean`, `sd`, `lower` and `upper` of the quantity at each point, on the model's scale.
+
+    Raises:
+        InputError: The places do not suit the fit, or an option is out of range.
+        FitError: The fit has no finite estimate.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> field = ns.variance_field(fitted, [0.5, 4.0])
+        >>> np.allclose(field.mean, fitted.params["sigma2"])  # this model is stationary
+        True
     """
     check_choice("quantity", quantity, Quantity)
     sites, parts = as_sites(fit, at), []
@@ -225,9 +242,28 @@ def covariance(
     parameters fixed.
 
     Args:
+        fit: A fitted model.
+        a: Places, as in `predict`.
+        b: Other places; `a` by default.
         kind: "covariance", "correlation", or "dispersion", which is 2 (1 - correlation).
         noise: Whether each point's variance includes its nugget, as an observation's does. Noise
             belongs to an observation, so a point of `a` shares none with a point of `b`.
+        level: The probability inside the interval.
+        seed: That of the random numbers.
+
+    Returns:
+        The matrices `mean`, `sd`, `lower` and `upper`, with a row for each point of `a`.
+
+    Raises:
+        InputError: The places do not suit the fit, or an option is out of range.
+        FitError: The fit has no finite estimate.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> found = ns.covariance(fitted, [0.0], [2.0], kind="correlation", noise=False)
+        >>> np.allclose(found.mean, np.exp(-2 * fitted.params["phi_z"]))
+        True
     """
     check_choice("kind", kind, Kind)
     sets = [as_sites(fit, places) for places in ([a] if b is None else [a, b])]
@@ -254,7 +290,25 @@ def _images(model: Model, frame: Frame, params: Params, points: Array) -> Array:
 
 
 def warp(fit: Fit, at: Places | None = None) -> Float[np.ndarray, "m k"]:
-    """Return the images of the points, or of the sites: the estimate, or the posterior mean."""
+    """Return the images of the points, or of the sites: the estimate, or the posterior mean.
+
+    Args:
+        fit: A fitted model.
+        at: Places, as in `predict`; the fitted sites by default.
+
+    Returns:
+        A row of warped coordinates for each point. Only their distances have meaning.
+
+    Raises:
+        InputError: The places do not suit the fit.
+        FitError: The fit has no finite estimate.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> print(np.ptp(ns.warp(fitted, [0.5, 4.0])).round(1))  # this model has no warp
+        3.5
+    """
     points = as_sites(fit, fit.data if at is None else at).coords
     with jax.enable_x64(True):
         return np.asarray(
@@ -276,7 +330,28 @@ def has_site_effects(model: Model) -> bool:
 
 
 def site_effects(fit: Fit, *, level: float = 0.95) -> SiteEffects:
-    """Estimate each fitted site's own effects, among which a faulty station stands out."""
+    """Estimate each fitted site's own effects, among which a faulty station stands out.
+
+    Args:
+        fit: A fitted model.
+        level: The probability inside the interval.
+
+    Returns:
+        The factors on each site's `variance` and `nugget`, each with `mean`, `sd`, `lower` and
+        `upper`, and which sites are `unusual`.
+
+    Raises:
+        InputError: The model has no site effects, or `level` is not a probability.
+        FitError: The fit has no finite estimate.
+
+    Example:
+        >>> values = np.random.default_rng(0).normal(size=(40, 4)) * [1, 1, 1, 9]
+        >>> held = {"sigma2": 0.1, "phi_z": 1.0, "site_nugget_sd": 1.0}
+        >>> model = ns.gp(mean="zero", nugget=ns.Nugget(site_effects=True), fixed=held)
+        >>> effects = ns.site_effects(ns.fit(model, ns.Data(np.arange(4), values)))
+        >>> print(effects.nugget.mean.argmax())
+        3
+    """
     owners = [member for _, member in fit.members if has_site_effects(member.model)]
     if not owners:
         raise InputError("this model has no site effects; fit one with site_effects=True")

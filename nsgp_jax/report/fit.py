@@ -31,7 +31,21 @@ _DISPERSIONS = "Each dot is a pair of sites; the lower it lies, the more alike t
 
 
 def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write one self-contained HTML page about a fit, even one that failed."""
+    """Write one self-contained HTML page about a fit, even one that failed.
+
+    Args:
+        fit: A fitted model.
+        path: The file, which is replaced if it exists.
+
+    Raises:
+        InputError: `fit` is not a fit, or `path` is no place for a file.
+        OSError: The file could not be written.
+
+    Example:
+        >>> x = np.linspace(0, 6, 12)
+        >>> fitted = ns.fit(ns.gp(), ns.Data(x, np.sin(x)))
+        >>> ns.write_report(fitted, "sine.html")
+    """
     check_fit(fit)
     check_destination(path)
     with rc_context({"font.size": 9, "text.usetex": False}), warnings.catch_warnings():

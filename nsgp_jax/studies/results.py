@@ -70,7 +70,22 @@ class Study:
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Read the study that `run_study` or `nsgp study` wrote in a folder."""
+    """Read the study that `run_study` or `nsgp study` wrote in a folder.
+
+    Args:
+        folder: The study's `out`.
+
+    Returns:
+        A `Study`, as from `run_study`.
+
+    Raises:
+        InputError: The folder holds no study, or one that is unfinished or was changed.
+
+    Example:
+        >>> study = ns.run_study("sim-screen", out="screen", replicates=2, jobs=1)
+        >>> ns.load_study("screen").summary.equals(study.summary)
+        True
+    """
     folder = Path(folder).expanduser()
     record, config = read_record(folder)
     if not record["complete"]:

@@ -40,12 +40,29 @@ def run_study(
     executor: Executor = "local",
     name_or_path: str | os.PathLike[str] | None = None,
 ) -> Study:
-    """Run a bundled study or a TOML file, and write its results in the folder `out`.
+    """Run a bundled study or a TOML file, and write its results in a folder.
 
-    Replicates that the folder already holds are reused. `replicates` and `seed` replace the
-    file's. `jobs` counts worker processes (by default one a core), or the elements of the job
-    array if `executor` is "slurm". `batch` is "map", "vmap", or "auto": map on a CPU and vmap
-    on an accelerator.
+    Args:
+        study: The name of a bundled study, or the path of a TOML file.
+        out: The folder. Replicates that it already holds are reused.
+        replicates: Their number in each cell, in place of the file's.
+        seed: In place of the file's.
+        jobs: The worker processes, by default one a core; or the elements of the job array.
+        batch: "map", "vmap", or "auto": map on a CPU and vmap on an accelerator.
+        executor: "local" or "slurm".
+        name_or_path: Another name for `study`.
+
+    Returns:
+        A `Study`, with the data frames `replicates` and `summary`. Printing it shows its tables.
+
+    Raises:
+        InputError: The study or an option is not valid, or `out` holds something else.
+        FitError: The run could not finish. What it had computed is kept.
+
+    Example:
+        >>> study = ns.run_study("sim-screen", out="screen", replicates=2, jobs=1)
+        >>> study.replicates["replicate"].unique().tolist()
+        [0, 1]
     """
     given = [name for name in (study, name_or_path) if name is not None]
     if len(given) != 1:
