@@ -9,6 +9,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
+
+# The layers above these take users' files and flags, and hold few arrays.
+CHECKED = "kernels core parts solvers model inference prediction fitting evaluate"
+install_import_hook([f"nsgp_jax.{layer}" for layer in CHECKED.split()], "shapes.check")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

@@ -95,6 +95,12 @@ def test_kernels_need_only_jax_and_change_no_setting():
     assert not modules_after(program) & {"numpyro", "equinox", "blackjax", "optax", "pandas"}
 
 
+def test_users_runs_check_no_types():
+    program = "import nsgp_jax as ns\n[getattr(ns, name) for name in ns.__all__]\n"
+    program += "assert not hasattr(ns.kernels.distances, '__wrapped__')"
+    assert "beartype" not in modules_after(program)
+
+
 def test_every_public_name_loads_is_documented_and_is_in_the_reference():
     reference = (PACKAGE.parent / "docs" / "reference.md").read_text()
     for module in (ns, ns.kernels):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class Sites:
         self,
         coords: ArrayLike | None = None,
         *,
-        names: Sequence[str] | None = None,
+        names: Iterable[object] | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         crs: str | None = None,
         lonlat: ArrayLike | None = None,
@@ -154,7 +154,7 @@ class Data:
         coords: ArrayLike | Sites,
         values: ArrayLike,
         *,
-        sites: Sequence[str] | None = None,
+        sites: Iterable[object] | None = None,
         times: ArrayLike | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         crs: str | None = None,
@@ -187,7 +187,7 @@ class Data:
         covariance: ArrayLike,
         sample_size: int,
         *,
-        sites: Sequence[str] | None = None,
+        sites: Iterable[object] | None = None,
         crs: str | None = None,
     ) -> Data:
         """Build data from a sample covariance (divisor T - 1) and its sample size T."""
@@ -244,7 +244,7 @@ class Data:
 def _with_sites(
     coords: ArrayLike | Sites,
     values: Any,
-    names: Sequence[str] | None,
+    names: Iterable[object] | None,
     covariates: Mapping[str, ArrayLike] | None,
     crs: str | None,
 ) -> tuple[Sites, Any]:

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple, TypedDict, cast
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
 
+from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.kernels.correlations import distances
 from nsgp_jax.kernels.splines import centre_and_radius
 

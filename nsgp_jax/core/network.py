@@ -21,4 +21,4 @@ def spans_space(sites: Sites) -> bool:
             return False
         centred = centred / sd
     spread = np.linalg.svdvals(centred)
-    return len(spread) == sites.coords.shape[1] and spread[-1] > 1e-6 * spread[0]
+    return len(spread) == sites.coords.shape[1] and bool(spread[-1] > 1e-6 * spread[0])

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
+
+from nsgp_jax.arrays import Array, ArrayLike, Float
 
 Params = dict[str, Any]
 """Parameter values by name, as JAX or NumPy arrays."""

@@ -9,6 +9,7 @@ from scipy.special import erfcx, ndtr
 from nsgp_jax.errors import InputError, check_choice
 
 Moments = tuple[np.ndarray, np.ndarray]
+Limit = np.ndarray | float
 LOGARITHMS = ("log", "log1p")
 
 
@@ -63,7 +64,7 @@ def piles_at_zero(name: str, values: np.ndarray) -> bool:
 
 
 def clipped_moments(
-    name: str, mean: np.ndarray, variance: np.ndarray, low: np.ndarray, high: np.ndarray
+    name: str, mean: np.ndarray, variance: np.ndarray, low: Limit, high: Limit
 ) -> Moments:
     """Return the mean and variance of the inverse of a Gaussian clipped to [low, high]."""
     arrays = np.broadcast_arrays(mean, np.sqrt(np.maximum(variance, 1e-200)), low, high)
@@ -77,7 +78,7 @@ def clipped_moments(
     first[narrow], spread[narrow] = _by_quadrature(
         TRANSFORMS[name].inverse, *(a[narrow] for a in arrays)
     )
-    return np.maximum(first, TRANSFORMS[name].inverse(low)), np.maximum(spread, 0)
+    return np.maximum(first, TRANSFORMS[name].inverse(np.asarray(low))), np.maximum(spread, 0)
 
 
 def _exponential_moment(

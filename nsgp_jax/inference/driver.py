@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled_quickly, make_room
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro
-from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
@@ -145,7 +145,7 @@ def _fit(
 @compiled
 def fit_batch(
     model: Model,
-    coords: Float[Array, "*R n d"],
+    coords: Float[Array, "*R n d"] | Float[Array, " n"],
     values: Float[Array, "R *T n"],
     *,
     key: PRNGKeyArray | None = None,

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
-from jaxtyping import Array, Float
+
+from nsgp_jax.arrays import Array, Float
 
 _NODES = 128
 _DEPTH = 36.0  # the window ends where the integrand has fallen by exp(-_DEPTH)

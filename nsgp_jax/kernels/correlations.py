@@ -4,12 +4,12 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
 
+from nsgp_jax.arrays import Array, ArrayLike, Float
 from nsgp_jax.kernels.bessel import normalised_bessel_k
 
 
-def squared_distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+def squared_distances(a: Float[Array, "n *d"], b: Float[Array, "m *d"]) -> Float[Array, "n m"]:
     """Return squared distances from differences, which stay exact far from the origin."""
     a, b = jnp.reshape(a, (len(a), -1)), jnp.reshape(b, (len(b), -1))
     if a.shape[1] != b.shape[1]:
@@ -18,7 +18,9 @@ def squared_distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[A
     return sum(squares[1:], squares[0])
 
 
-def distances(a: Float[Array, "n d"], b: Float[Array, "m d"] | None = None) -> Float[Array, "n m"]:
+def distances(
+    a: Float[Array, "n *d"], b: Float[Array, "m *d"] | None = None
+) -> Float[Array, "n m"]:
     """Return Euclidean distances, with finite derivatives where points coincide.
 
     Args:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
 
+from nsgp_jax.arrays import Array, ArrayLike, Bool, Float
 from nsgp_jax.kernels.splines import Spline, solve_spline
 
 
@@ -67,7 +67,7 @@ def biorthogonal_grid(
     length: ArrayLike,
     *,
     steps: int = 50,
-) -> Float[Array, "2 m 2*steps+1 2"]:
+) -> Float[Array, "2 m 2*{steps}+1 2"]:
     """Trace each principal axis through each start, for `length` in both senses.
 
     The two families of curves cross at right angles before and after the warp.

@@ -5,7 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float
+
+from nsgp_jax.arrays import Array, Float
 
 
 def log_mean_weight(log_weights: Float[Array, " k"]) -> Float[Array, ""]:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, ArrayLike, Float
 
+from nsgp_jax.arrays import Array, ArrayLike, Float
 from nsgp_jax.kernels.linalg import cholesky
 
 
@@ -21,7 +21,7 @@ def simple_kriging(
     residuals: Float[Array, "*T n"],
     covariance: Float[Array, "n n"],
     cross: Float[Array, "n m"],
-    variance: Float[ArrayLike, "#m"],
+    variance: Float[Array, "#m"] | Float[ArrayLike, ""],
 ) -> Kriging:
     """Predict a zero-mean process.
 
@@ -53,7 +53,7 @@ def universal_kriging(
     values: Float[Array, "*T n"],
     covariance: Float[Array, "n n"],
     cross: Float[Array, "n m"],
-    variance: Float[ArrayLike, "#m"],
+    variance: Float[Array, "#m"] | Float[ArrayLike, ""],
     design: Float[Array, "n p"],
     new_design: Float[Array, "m p"],
 ) -> Kriging:
@@ -93,7 +93,7 @@ def ordinary_kriging(
     values: Float[Array, "*T n"],
     covariance: Float[Array, "n n"],
     cross: Float[Array, "n m"],
-    variance: Float[ArrayLike, "#m"],
+    variance: Float[Array, "#m"] | Float[ArrayLike, ""],
 ) -> Kriging:
     """Predict a process with an unknown constant mean.
 

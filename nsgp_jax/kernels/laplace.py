@@ -5,16 +5,17 @@ latent correlation matrix, which is numerically singular for smooth fields.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Bool, Float, Int
 
+from nsgp_jax.arrays import Array, Bool, Float, Int
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert, invert_lower
 
 
+@runtime_checkable
 class Climbable(Protocol):
     """A pytree that gives a log density of eta and its derivatives."""
 
@@ -31,6 +32,7 @@ class Climbable(Protocol):
         ...
 
 
+@runtime_checkable
 class Conditional(Climbable, Protocol):
     """log p(y | eta)."""
 

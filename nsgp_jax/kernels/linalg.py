@@ -9,7 +9,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+
+from nsgp_jax.arrays import Array, Bool, Float
 
 _BLOCK = 128  # above this, recursion on halves skips the zeros of a triangular matrix
 

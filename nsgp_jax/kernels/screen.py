@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammainc, gammaln, ndtri
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from nsgp_jax.kernels.shp import symmetric_root
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from nsgp_jax.kernels import importance, laplace
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert
 
@@ -125,8 +125,8 @@ def shp_moments(sigma2: ArrayLike, tau2: ArrayLike) -> Moments:
 
 
 def conditional_scale(
-    mean: Float[Array, " m"], variance: Float[Array, " m"], tau: ArrayLike
-) -> Float[Array, " m"]:
+    mean: Float[Array, "*#s"], variance: Float[Array, "*#s"], tau: ArrayLike
+) -> Float[Array, "*s"]:
     """Return E[exp(tau * alpha / 2)] for Gaussian alpha (eq. 3.19).
 
     Args:

@@ -7,8 +7,8 @@ space: in each case the one that minimises the integrated squared second derivat
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.kernels.correlations import distances, squared_distances
 from nsgp_jax.kernels.linalg import invert
 
@@ -98,7 +98,7 @@ def bending_energy_matrix(sites: Float[Array, "n d"]) -> Float[Array, "n n"]:
     return null @ invert(kernel)[0] @ null.T
 
 
-def bending_energy(sites: Float[Array, "n d"], images: Float[Array, "n k"]) -> Float[Array, ""]:
+def bending_energy(sites: Float[Array, "n *d"], images: Float[Array, "n *k"]) -> Float[Array, ""]:
     """Return tr(Y'BY), which is zero for an affine map.
 
     Args:

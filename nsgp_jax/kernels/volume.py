@@ -13,8 +13,8 @@ second order. As a maximum it is continuous in the parameters, and needs no deri
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.kernels.laplace import Conditional, whitened_precision
 from nsgp_jax.kernels.linalg import cholesky, invert, invert_lower
 

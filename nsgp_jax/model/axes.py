@@ -11,8 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.frame import Frame, site_frame

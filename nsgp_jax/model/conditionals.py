@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.kernels.laplace import Conditional
 from nsgp_jax.kernels.linalg import add_diagonal, cut_off, invert
@@ -20,7 +20,7 @@ class GeneralConditional(eqx.Module):
     signal: Float[Array, "n n"]
     noise: Float[Array, "#n"]
     observations: Observations
-    mix: Float[Array, " 1+p"]
+    mix: Float[Array, " q"]
     carried: Float[Array, " gaps"] | None
 
     def _signal(self, eta: Array) -> Float[Array, "n n"]:

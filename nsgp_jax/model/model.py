@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params
 from nsgp_jax.core.part import Part, as_part

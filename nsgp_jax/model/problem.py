@@ -5,8 +5,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Data, Sites, numeric_times
 from nsgp_jax.core.frame import Frame, site_frame
@@ -23,7 +23,7 @@ class Problem(NamedTuple):
     frame: Frame
     observations: Observations
 
-    def residual_weights(self, params: Params) -> Float[Array, " 1+p"]:
+    def residual_weights(self, params: Params) -> Float[Array, " q"]:
         """Return the weights that turn the tables into residuals."""
         start = self.frame.constants["beta_start"]
         return jnp.append(1.0, start - params.get("beta", start))
@@ -86,7 +86,7 @@ def build_problem(
     return Problem(frame, observations)
 
 
-def _compress(tables: Float[Array, "1+p c n"], waves: int) -> Float[Array, "1+p r n"]:
+def _compress(tables: Float[Array, "q c n"], waves: int) -> Float[Array, "q r n"]:
     """Rotate the times so that few rows are left; the likelihood cannot tell the difference.
 
     In time, the design spans at most a constant and the harmonics, each with an offset a site.

@@ -5,9 +5,9 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Parameter, Params, log_normal, with_suffix, without_suffix
 from nsgp_jax.core.part import Part, register

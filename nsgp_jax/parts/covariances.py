@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params, with_suffix, without_suffix
 from nsgp_jax.core.part import Part

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int
 
+from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.core.data import Data, numeric_times
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Parameter, Params

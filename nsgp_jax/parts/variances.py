@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import (

@@ -9,9 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.linalg import expm
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.network import repeated_sites, spans_space

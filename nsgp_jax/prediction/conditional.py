@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.frame import Frame, Points, new_points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.model.conditionals import is_scaled

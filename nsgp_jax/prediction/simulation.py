@@ -5,8 +5,8 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame, Points

@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import ndtr
 
+from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params

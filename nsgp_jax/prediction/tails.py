@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from nsgp_jax.core.transforms import LOGARITHMS, TRANSFORMS
+from nsgp_jax.core.transforms import LOGARITHMS, TRANSFORMS, Limit
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.mixture import Bounds, Mixture
 
@@ -13,7 +13,7 @@ REACH = 10
 logger = logging.getLogger(__name__)
 
 
-def _widened(low: np.ndarray, high: np.ndarray, times: float) -> np.ndarray:
+def _widened(low: Limit, high: Limit, times: float) -> np.ndarray:
     return np.stack([low - times * (high - low), high + times * (high - low)])
 
 

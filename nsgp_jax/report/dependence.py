@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame, Points

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 
+from nsgp_jax.arrays import Array
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError

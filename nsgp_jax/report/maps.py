@@ -4,12 +4,12 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.network import spans_space

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from scipy.spatial import KDTree
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.part import Part
 from nsgp_jax.errors import InputError
@@ -55,7 +55,7 @@ class Series(NamedTuple):
 
     values: Float[Any, "T n"]
     missing: Int[Any, "T g"]
-    serial: tuple[Int[Any, " T-1"], Int[Any, "2 M"]] | None
+    serial: tuple[Int[Any, " steps"], Int[Any, "2 M"]] | None
     rows: Int[Any, " t"]
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.part import register
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert, invert_lower, whitened_norms

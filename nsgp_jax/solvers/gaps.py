@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
+from nsgp_jax.arrays import Array, Bool, Float, Int
 from nsgp_jax.kernels.linalg import cholesky, cut_off, invert, invert_lower
 
 
@@ -93,7 +93,7 @@ class TimePrecision(NamedTuple):
     """A tridiagonal precision in time, less a rank-one term that removes each site's level."""
 
     diagonal: Float[Array, " T"]
-    neighbours: Float[Array, " T-1"]
+    neighbours: Float[Array, " steps"]
     level: Float[Array, " T"]
 
     def apply(self, tables: Float[Array, "k T n"]) -> Float[Array, "k T n"]:

@@ -5,15 +5,15 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
+from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.kernels.linalg import cut_off, gram, invert
 from nsgp_jax.kernels.shp import ScaledGaussian
 from nsgp_jax.solvers import gaps
 
 
 class Observations(eqx.Module):
-    """The values and the mean's design, stacked as 1 + p tables of times by sites.
+    """The values and the mean's design, stacked as q = 1 + p tables of times by sites.
 
     Attributes:
         complete: Rows with the same scatter as the complete times. There are at most about n, so
@@ -24,12 +24,12 @@ class Observations(eqx.Module):
         serial: Under autocorrelation, the steps between times and the list of missing cells.
     """
 
-    complete: Float[Array, "1+p r n"]
-    gappy: Float[Array, "1+p g n"]
+    complete: Float[Array, "q r n"]
+    gappy: Float[Array, "q g n"]
     missing: Int[Array, "g m"]
     times: Float[Array, ""]
     counts: Float[Array, " n"]
-    serial: tuple[Int[Array, " T-1"], Int[Array, "2 M"]] | None
+    serial: tuple[Int[Array, " steps"], Int[Array, "2 M"]] | None
     site_means: bool = eqx.field(static=True)
 
     @property
@@ -45,7 +45,7 @@ class Observations(eqx.Module):
         )
 
     def forms(
-        self, covariance: Float[Array, "n n"], mix: Float[Array, "k 1+p"], carried: Array | None
+        self, covariance: Float[Array, "n n"], mix: Float[Array, "k q"], carried: Array | None
     ) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
         """Return the quadratic forms between mixes of the tables, and the log determinant."""
         n, dof, kept = len(covariance), self.times - self.site_means, self.counts > 0
@@ -81,7 +81,7 @@ class Observations(eqx.Module):
         """Return the log likelihood of the residuals that have this form."""
         return -(forms[0, 0] + log_det + jnp.sum(self.counts) * jnp.log(2 * jnp.pi)) / 2
 
-    def scaled(self, covariance: Float[Array, "n n"], mix: Float[Array, " 1+p"]) -> ScaledGaussian:
+    def scaled(self, covariance: Float[Array, "n n"], mix: Float[Array, " q"]) -> ScaledGaussian:
         """Return the likelihood of independent times as a function of each site's scale."""
         complete, gappy = jnp.tensordot(mix, self.complete, 1), jnp.tensordot(mix, self.gappy, 1)
         precision, log_det = invert(cut_off(covariance, self.counts > 0))

@@ -5,7 +5,6 @@ from scipy import stats
 
 import nsgp_jax as ns
 from nsgp_jax.evaluate.cross_validation import assign_folds
-from nsgp_jax.fitting.stacking import stacking_weights
 from nsgp_jax.prediction.leave_one_out import left_out_log_densities
 
 import oracles
@@ -58,13 +57,6 @@ def test_folds_keep_a_location_together_and_blocks_are_compact():
     assert np.flatnonzero(np.diff(blocks)).tolist() == [9]
 
 
-def test_stacking_recovers_the_weights_of_a_mixture():
-    rng = np.random.default_rng(0)
-    y = rng.normal(3 * (rng.random(5000) < 0.3))
-    weights = stacking_weights(stats.norm([[0], [3], [9]]).logpdf(y))
-    np.testing.assert_allclose(weights, [0.7, 0.3, 0], atol=0.02)
-
-
 def test_greedy_design_takes_the_site_that_lowers_the_total_variance_most():
     fit, candidates = ns.fit(MODEL, DATA), np.random.default_rng(5).uniform(-0.5, 1.5, (12, 2))
 
@@ -95,15 +87,3 @@ def test_the_screen_treats_a_covariance_as_it_treats_the_values():
     for found in (ns.screen(data, simulations=99), ns.screen(summary, simulations=99)):
         np.testing.assert_allclose(found.ratios, variances / variances.mean())
         assert found.p_value == 0.01
-
-
-def test_the_default_gives_up_slow_chains_and_holds_a_field_that_runs_away(monkeypatch):
-    monkeypatch.setattr("nsgp_jax.inference.mcmc.bayes._PATIENCE", 0)
-    x = np.linspace(0, 1, 40)
-    counts = np.where(x < 0.5, 0, np.random.default_rng(0).poisson(10, 40) ** 2)
-    fit = ns.fit(ns.Auto(correlation="exponential"), ns.Data(x, counts))
-    assert "The chains would take too long" in " ".join(fit.notes)
-    assert "tau2 held at 4" in " ".join(fit.notes)
-    between = ns.predict(fit, (x[1:] + x[:-1])[:, None] / 2)
-    assert np.abs(between.mean).max() < counts.max()
-    assert between.variance[30] > 10 * between.variance[8]

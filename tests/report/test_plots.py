@@ -99,7 +99,7 @@ def test_the_penalty_curve_marks_folds_and_the_choice(squares):
 def test_the_objective_surface_is_least_at_the_estimate(squares):
     image, objective = ns.warp(squares)[7], squares.diagnostics["objective"]
     positions = image + 0.003 * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
-    moved = observed_dispersions(squares), np.array(7), positions, np.array(0.5), True, False
+    moved = (True, False), observed_dispersions(squares), np.array(0.5), np.array(7), positions
     (values,) = each_draw(squares, least_squares._criterion_when_moved, *moved)
     assert values[0] == pytest.approx(objective, rel=1e-6)
     assert values.argmin() == 0

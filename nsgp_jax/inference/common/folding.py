@@ -2,10 +2,10 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 from scipy.spatial import Delaunay
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params

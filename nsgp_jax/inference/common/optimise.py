@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
 
+from nsgp_jax.arrays import Array, Bool, Float, Int
 from nsgp_jax.inference.common.status import Status
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=12)
@@ -48,7 +48,7 @@ class Search(NamedTuple):
     status: Int[Array, ""]
 
     @property
-    def running(self) -> Bool[Array, ""]:
+    def running(self) -> Bool[Array, "*lanes"]:
         """Whether there is more to do."""
         return self.status == Status.RUNNING
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.kernels.linalg import invert
 from nsgp_jax.model.model import Model

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import FitError
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.model.model import Method, Model
@@ -131,7 +132,7 @@ class Fit:
         """Return what was fitted, the estimates and the diagnostics, as text."""
         return _summarise(self)
 
-    def thinned(self, most: int, *, bootstrap: bool = False) -> tuple[Draws, Draws]:
+    def thinned(self, most: int, *, bootstrap: bool = False) -> tuple[Params, Draws]:
         """Return the parameters that all draws share, and at most `most` equally weighted draws
         of the others; from the bootstrap, if asked and there is one.
 

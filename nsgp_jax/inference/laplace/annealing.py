@@ -8,8 +8,8 @@ gives an unbiased estimate of the likelihood, so their spread gives a standard e
 import jax
 import jax.numpy as jnp
 from blackjax.smc.resampling import systematic
-from jaxtyping import Array, Float, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.laplace import latent

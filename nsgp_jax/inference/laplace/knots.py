@@ -5,8 +5,8 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.inference.common.profile import starting_point
 from nsgp_jax.kernels import laplace
@@ -43,7 +43,7 @@ def even_knots(frame: Frame, count: int) -> Float[Array, "count d"]:
         apart = squared_distances(coords, knot[None])[:, 0]
         return jnp.where(index == 0, apart, jnp.minimum(gap, apart)), knot
 
-    def recentre(_: int, knots: Array) -> Array:
+    def recentre(_: Array | int, knots: Array) -> Array:
         apart = squared_distances(coords, knots) * seniority
         nearest = jax.nn.one_hot(jnp.argmin(apart, axis=1), count, dtype=coords.dtype)
         return (nearest.T @ coords + knots) / (nearest.sum(axis=0)[:, None] + 1)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Bool, Float, Keys, PRNGKeyArray
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.runners import Runner
 from nsgp_jax.kernels import importance, laplace
@@ -29,7 +29,7 @@ class ImportanceDraws(NamedTuple):
     pareto_k: Float[Array, ""]
 
     @property
-    def trusted(self) -> Bool[Array, ""]:
+    def trusted(self) -> Bool[Array, "*lanes"]:
         """Whether the weights have a light tail and a fifth of them count."""
         return (self.pareto_k < 0.7) & (self.ess > self.log_weights.shape[-1] / 5)
 
@@ -169,7 +169,7 @@ def draw_field(
     model: Model,
     problem: Problem,
     params: Params,
-    key: PRNGKeyArray,
+    key: Keys,
     effort: Effort,
 ) -> FieldDraws:
     """Draw the field from its posterior, given parameters that hold its mode."""

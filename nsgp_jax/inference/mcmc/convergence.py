@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from blackjax import diagnostics
-from jaxtyping import Array, Bool, Float, Int
 
+from nsgp_jax.arrays import Array, Bool, Float, Int
 from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax import hmc, nuts
 from blackjax.mcmc.hmc import HMCState
-from jaxtyping import Array, Float, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common import optimise
 from nsgp_jax.inference.mcmc import target

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, PRNGKeyArray
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params, Space
 from nsgp_jax.inference.common.optimise import select_tree

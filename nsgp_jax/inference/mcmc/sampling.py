@@ -4,12 +4,12 @@ Between segments the chains pool what they have learned, and a host can report p
 save its state.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Bool, Float, Int, Keys, PRNGKeyArray
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
@@ -26,6 +26,7 @@ class Trace(NamedTuple):
     evaluations: Int[Array, "*c k"]
 
 
+@runtime_checkable
 class Sampler(Protocol):
     """A sampler's state is what the chains share, and a stack of each chain's own."""
 
@@ -58,7 +59,7 @@ class Sampler(Protocol):
         ...
 
 
-def segment_keys(key: PRNGKeyArray, index: Array | int, chains: int) -> PRNGKeyArray:
+def segment_keys(key: PRNGKeyArray, index: Array | int, chains: int) -> Keys:
     """Return each chain's key for a segment."""
     return jax.random.split(jax.random.fold_in(key, index + 1), chains)
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
 from numpyro.distributions import biject_to
 
+from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params, Space
 from nsgp_jax.kernels.laplace import whitened_precision

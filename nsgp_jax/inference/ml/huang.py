@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Float, PRNGKeyArray
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Float, Keys, PRNGKeyArray
 from nsgp_jax.core.parameters import Parameter, Params, Space, log_normal
 from nsgp_jax.inference.common import optimise
 from nsgp_jax.inference.common.optimise import Evaluation, Search
@@ -278,8 +278,8 @@ def estimate(
     runner: Runner,
     model: Model,
     problem: Problem,
-    values: Float[Any, "T n"],
-    key: PRNGKeyArray,
+    values: Float[Any, "*lanes T n"],
+    key: Keys,
     count: int,
 ) -> tuple[ml.Estimate, latent.FieldDraws]:
     """Return the estimate, and `count` draws of the field by importance resampling.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Bool, Float, Int, Keys, PRNGKeyArray
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params, Space
 from nsgp_jax.inference.common import optimise
@@ -230,12 +230,10 @@ def _either(better: Array, first: Climb, second: Climb) -> Climb:
     return Climb(search, found._replace(evaluations=spent))
 
 
-def estimate(
-    runner: Runner, model: Model, problem: Problem, key: PRNGKeyArray | None = None
-) -> Estimate:
+def estimate(runner: Runner, model: Model, problem: Problem, key: Keys | None = None) -> Estimate:
     """Maximise the likelihood. Given a key, refine a Laplace estimate by Monte Carlo."""
 
-    def climb(search: Search, *key: PRNGKeyArray, centred: bool = False) -> Climb:
+    def climb(search: Search, *key: Keys, centred: bool = False) -> Climb:
         search = runner.solve(step, (model, runner.lockstep, centred), search, problem, *key)
         return Climb(search, runner.call(finish, model, search, problem))
 

@@ -5,8 +5,8 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
 
+from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.compiling import compiled, compiled_quickly
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params

@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array, Bool, Float, Int
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params, Space
 from nsgp_jax.inference.common import optimise

@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
+from nsgp_jax.arrays import Array
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common import optimise
 from nsgp_jax.inference.common.runners import Runner

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
+from nsgp_jax.arrays import Array
 from nsgp_jax.core.frame import new_points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import check_choice

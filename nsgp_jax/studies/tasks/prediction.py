@@ -4,8 +4,8 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
+from nsgp_jax.arrays import Array
 from nsgp_jax.core.frame import new_points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice

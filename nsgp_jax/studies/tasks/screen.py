@@ -1,9 +1,9 @@
 """The size and power of the variance screen (Damian et al. 2003, sections 3 and 4)."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from nsgp_jax import kernels
+from nsgp_jax.arrays import Array
 from nsgp_jax.inference.common.runners import Runner
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.studies import schema

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
+from nsgp_jax.arrays import Array
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.folding import hull_points
 from nsgp_jax.inference.common.runners import Runner

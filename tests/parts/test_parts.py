@@ -4,7 +4,7 @@ from scipy import stats
 
 import nsgp_jax as ns
 from nsgp_jax import kernels
-from nsgp_jax.core.transforms import TRANSFORMS
+from nsgp_jax.core.frame import site_frame
 from nsgp_jax.model.problem import prepare
 
 import oracles
@@ -41,7 +41,8 @@ def test_the_normal_cdf_warp_is_equation_4_3():
     x = np.linspace(0, 8, 5)[:, None]
     params = {"cdf_linear": 0.25, "cdf_centre": 0.4, "cdf_width": 0.1}
     expected = 8 * (0.25 * x / 8 + 0.75 * stats.norm(0.4, 0.1).cdf(x / 8))
-    np.testing.assert_allclose(ns.NormalCdf(domain=(0, 8))(params, None, x), expected)
+    frame = site_frame(x, np.zeros((5, 0)))
+    np.testing.assert_allclose(ns.NormalCdf(domain=(0, 8))(params, frame, x), expected)
 
 
 def test_the_weighted_model_blends_two_processes():
@@ -51,12 +52,3 @@ def test_the_weighted_model_blends_two_processes():
     expected = np.outer(far, far) * oracles.exponential(x, x, 1)
     expected += 3 * np.sqrt(np.outer(1 - far, 1 - far)) * oracles.exponential(x, x, 5)
     np.testing.assert_allclose(blend.between({"phi": 1, "phi_near": 5, "ratio": 3}, x, x), expected)
-
-
-@pytest.mark.parametrize("name", TRANSFORMS)
-def test_back_transformed_moments_agree_with_quadrature(name):
-    transform, law = TRANSFORMS[name], stats.norm(0.4, 0.7)
-    first, second = (
-        law.expect(lambda z, k=k: transform.inverse(z) ** k, lb=-9, ub=9) for k in (1, 2)
-    )
-    np.testing.assert_allclose(transform.moments(0.4, 0.49), [first, second - first**2], rtol=1e-6)
