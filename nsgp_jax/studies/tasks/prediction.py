@@ -13,6 +13,7 @@ from nsgp_jax.inference.common.runners import Runner
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.laplace import knots, latent
 from nsgp_jax.inference.ml import huang, ml
+from nsgp_jax.inference.ml.point import Recipe
 from nsgp_jax.model.families import gp, shp
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, build_problem
@@ -61,7 +62,7 @@ def _read_method(name: str, options: dict[str, Any], surface: Surface) -> tuple[
     check_choice(f"model in [methods.{name}]", model, ("gp", "shp", "normal_cdf", "weighted"))
     check_choice("predictor", predictor, ("pbp", "pblup", *_ORACLES))
     rank, recipe = options.get("rank"), options.get("recipe", "laplace")
-    check_choice("recipe", recipe, ("laplace", "huang"))
+    check_choice("recipe", recipe, Recipe)
     if model != "shp" and options.keys() & {"predictor", "rank", "recipe"}:
         raise InputError(f'predictor, rank and recipe in [methods.{name}] need model = "shp"')
     if isinstance(rank, list) and len(rank) == 2:
