@@ -17,6 +17,7 @@ from typing import Any
 import h5netcdf
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import nsgp_jax as ns
 from nsgp_jax.cli import COMMANDS
@@ -36,7 +37,7 @@ def _data() -> tuple[ns.Data, ns.Data, ns.Data, ns.Sites]:
     values = (9 + np.exp(coords[:, 0] - 0.5) * z + 0.3 * rng.standard_normal(19))[:, :14]
     gappy = np.where(rng.random(values.shape) < 0.05, np.nan, values)
     tables = (ns.Data(sites.select(np.s_[:14]), table) for table in (values[0], values, gappy))
-    return *tables, sites.select(np.s_[12:])  # type: ignore[return-value]
+    return *tables, sites.select(np.s_[12:])
 
 
 def _cases() -> dict[str, tuple[Any, ns.Data, dict[str, Any]]]:
@@ -76,8 +77,9 @@ def _numbers(model: Any, data: ns.Data, options: dict[str, Any]) -> Iterator[tup
     yield "design", ns.design(fit, new, count=2)
     if fit.model.field and fit.model.field.rank is None and len(fit.members) == 1:
         yield "linear", ns.predict(fit, new, predictor="linear").variance
-    yield "calibration", ns.plots.calibration(fit).lines[1].get_ydata()
-    yield "weights", np.asarray(ns.plots.kriging_weights(fit).collections[0].get_array())
+    yield "calibration", ns.plots.calibration(fit, Figure().add_subplot()).lines[1].get_ydata()
+    drawn = ns.plots.kriging_weights(fit, Figure().add_subplot())
+    yield "weights", np.asarray(drawn.collections[0].get_array())
     if isinstance(model, ns.Model):
         with jax.enable_x64(True):
             program = ns.numpyro_model(model, data)

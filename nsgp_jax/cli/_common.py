@@ -46,19 +46,23 @@ def open_fit(path: Path) -> "Fit":
     return fit
 
 
-def places(
-    fit: "Fit", at: Path | None, grid: int | None, reading: dict[str, Any]
-) -> "tuple[Sites, Sites | Grid]":
-    """Return the places that --at or --grid gives, and the same laid out for writing."""
+def open_places(
+    path: Path, out: Path, at: Path | None, grid: int | None, reading: dict[str, Any]
+) -> "tuple[Fit, Sites, Sites | Grid]":
+    """Return a saved fit, the places that --at or --grid gives, and those laid out for `out`."""
+    check_output(out, path, at)
+    fit = open_fit(path)
     from nsgp_jax.io.grid import make_grid
     from nsgp_jax.io.read import read_sites
+    from nsgp_jax.io.write import check_prediction_path
 
+    check_prediction_path(out)
     if at is not None and grid is None:
         sites = read_sites(at, like=fit.data, **reading)
-        return sites, sites
+        return fit, sites, sites
     if grid is not None and at is None:
         mesh = make_grid(fit.data, grid)
-        return mesh.sites, mesh
+        return fit, mesh.sites, mesh
     raise InputError("say where, with exactly one of --at FILE and --grid N")
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nsgp_jax.cli._common import At, GridSize, SavedFit, Seed, check_output, open_fit, places
+from nsgp_jax.cli._common import At, GridSize, SavedFit, Seed, open_places
 from nsgp_jax.cli._reading import with_site_reading
 
 logger = logging.getLogger(__name__)
@@ -32,15 +32,12 @@ def command(
     reading: dict[str, Any],
 ) -> None:
     """Choose new sites among candidate places or grid points, best first."""
-    check_output(out, fit_file, at)
-    fit = open_fit(fit_file)
+    fit, sites, _ = open_places(fit_file, out, at, grid, reading)
     import numpy as np
 
     from nsgp_jax import design
-    from nsgp_jax.io.write import check_prediction_path, write_predictions
+    from nsgp_jax.io.write import write_predictions
 
-    check_prediction_path(out)
-    sites, _ = places(fit, at, grid, reading)
     chosen = design(fit, sites, count=count, strategy=strategy, seed=seed)  # type: ignore[arg-type]
     write_predictions(out, sites.select(chosen), None, {"order": np.arange(count) + 1})
     logger.info("wrote %s", out)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nsgp_jax.cli._common import At, GridSize, SavedFit, check_output, open_fit, places
+from nsgp_jax.cli._common import At, GridSize, SavedFit, open_places
 from nsgp_jax.cli._reading import with_site_reading
 
 logger = logging.getLogger(__name__)
@@ -26,13 +26,10 @@ def command(
     reading: dict[str, Any],
 ) -> None:
     """Predict at places or on a grid: mean, sd, sd_latent, q025, q975 and median."""
-    check_output(out, fit_file, at)
-    fit = open_fit(fit_file)
+    fit, sites, where = open_places(fit_file, out, at, grid, reading)
     from nsgp_jax import predict
-    from nsgp_jax.io.write import check_prediction_path, write_predictions
+    from nsgp_jax.io.write import write_predictions
 
-    check_prediction_path(out)
-    sites, where = places(fit, at, grid, reading)
     prediction = predict(fit, sites, times=time or None)
     lower, upper, median = prediction.quantile([0.025, 0.975, 0.5])
     columns = {

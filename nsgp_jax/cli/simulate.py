@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nsgp_jax.cli._common import At, GridSize, SavedFit, Seed, check_output, open_fit, places
+from nsgp_jax.cli._common import At, GridSize, SavedFit, Seed, open_places
 from nsgp_jax.cli._reading import with_site_reading
 
 logger = logging.getLogger(__name__)
@@ -28,13 +28,10 @@ def command(
     reading: dict[str, Any],
 ) -> None:
     """Simulate the process at places or on a grid, as draw_1, draw_2, ..."""
-    check_output(out, fit_file, at)
-    fit = open_fit(fit_file)
+    fit, sites, where = open_places(fit_file, out, at, grid, reading)
     from nsgp_jax import simulate
-    from nsgp_jax.io.write import check_prediction_path, write_predictions
+    from nsgp_jax.io.write import write_predictions
 
-    check_prediction_path(out)
-    sites, where = places(fit, at, grid, reading)
     values = simulate(
         fit, sites, draws=draws, conditional=not unconditional, noise=noise, seed=seed
     )

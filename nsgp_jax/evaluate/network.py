@@ -3,11 +3,9 @@
 from typing import Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from nsgp_jax.arrays import Array, Float, Int
-from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
@@ -16,8 +14,7 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
-from nsgp_jax.prediction.conditional import over_draws
-from nsgp_jax.prediction.process import COMPONENTS, affordable_draws, predict
+from nsgp_jax.prediction.process import COMPONENTS, affordable_draws, map_draws, predict
 from nsgp_jax.prediction.structure import krige_rows, local_at
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 
@@ -79,29 +76,21 @@ def design(
     return np.array(chosen)
 
 
-@compiled
-def _mean_kriging_variance(
-    model: Model, frame: Frame, targets: Points, shared: Params, varying: Params
-) -> Float[Array, " m"]:
-    def one(params: Params) -> Array:
-        left = krige_rows(model, frame, params, targets, lambda own, _: own.sd[None])[0].variance[0]
-        return local_at(model, frame, params, targets).moment(2) * left
-
-    return jnp.mean(over_draws(model, one, shared, varying), axis=0)
+def _kriging_variance(model: Model, frame: Frame, params: Params, targets: Points) -> Array:
+    left = krige_rows(model, frame, params, targets, lambda own, _: own.sd[None])[0].variance[0]
+    return local_at(model, frame, params, targets).moment(2) * left
 
 
 def conditional_variance(fit: Fit, sites: Sites) -> Float[np.ndarray, " m"]:
     """Return the posterior mean of eq. 3.18 of Huang (2008), on the model's scale, at a time when
     every site reports."""
     total = np.zeros(len(sites))
-    with jax.enable_x64(True):
-        for weight, member in fit.members:
-            draws = member.thinned(affordable_draws(member, COMPONENTS))
-            for start in range(0, len(sites), _CHUNK):
-                index = np.arange(start, min(start + _CHUNK, len(sites)))
-                targets = targets_of(member, sites.select(index), with_mean=False)
-                found = _mean_kriging_variance(member.model, member.frame, targets, *draws)
-                total[index] += weight * np.asarray(found)
+    for weight, member in fit.members:
+        draws = member.thinned(affordable_draws(member, COMPONENTS))
+        for start in range(0, len(sites), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            targets = targets_of(member, sites.select(chunk), with_mean=False)
+            total[chunk] += weight * map_draws(_kriging_variance, member, draws, targets).mean(0)
     return total
 
 

@@ -10,7 +10,7 @@ from nsgp_jax.kernels.laplace import Conditional
 from nsgp_jax.kernels.linalg import add_diagonal, cut_off, invert
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
-from nsgp_jax.solvers.base import needs_matrix
+from nsgp_jax.solvers.base import Process, needs_matrix
 from nsgp_jax.solvers.observations import Observations
 
 
@@ -21,16 +21,15 @@ class GeneralConditional(eqx.Module):
     noise: Float[Array, "#n"]
     observations: Observations
     mix: Float[Array, " q"]
-    carried: Float[Array, " gaps"] | None
+    process: Process
 
     def _signal(self, eta: Array) -> Float[Array, "n n"]:
         return self.signal * jnp.outer(jnp.exp(eta / 2), jnp.exp(eta / 2))
 
     def log_density(self, eta: Float[Array, " n"]) -> Float[Array, ""]:
         covariance = add_diagonal(self._signal(eta), self.noise)
-        return self.observations.log_likelihood(
-            *self.observations.forms(covariance, self.mix[None], self.carried)
-        )
+        seen, carried = self.observations, self.process.carried(self.observations.serial)
+        return seen.log_likelihood(*seen.forms(covariance, self.mix[None], carried))
 
     def log_densities(self, etas: Float[Array, "k n"]) -> Float[Array, " k"]:
         return jax.lax.map(jax.checkpoint(lambda eta: self.log_density(eta)), etas)
@@ -82,19 +81,10 @@ def general_conditional(model: Model, problem: Problem, params: Params) -> Gener
     """Return the general form of the likelihood."""
     frame, observations = problem
     factor = model.at_sites(params, frame, jnp.zeros(len(frame.coords))).factor
-    covariance, noise = (
-        factor.matrix(),
-        model.noise_at(params, frame.points) * model.nugget.additive,
-    )
-    kept = observations.counts > 0
-    signal, noise = cut_off(add_diagonal(covariance, -noise), kept, 0), jnp.where(kept, noise, 1)
-    return GeneralConditional(
-        signal,
-        noise,
-        observations,
-        problem.residual_weights(params),
-        factor.process.carried(observations.serial),
-    )
+    noise = model.noise_at(params, frame.points) * model.nugget.additive
+    kept, mix = observations.counts > 0, problem.residual_weights(params)
+    signal = cut_off(add_diagonal(factor.matrix(), -noise), kept, 0)
+    return GeneralConditional(signal, jnp.where(kept, noise, 1), observations, mix, factor.process)
 
 
 def conditional(

@@ -136,7 +136,7 @@ def conditional_law(
     return _kriged(model, frame, series, points, params, local, krige)
 
 
-def left_out_law(model: Model, frame: Frame, series: Series, params: Params) -> Law:
+def left_out_law(model: Model, frame: Frame, params: Params, series: Series) -> Law:
     """Krige each site from the others, with the variance and the image that they imply for it."""
     sites, points = model.at_sites(params, frame), new_points(frame.coords, frame.covariates)
     eta = spread = jnp.zeros(len(frame.coords))

@@ -10,28 +10,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from nsgp_jax.compiling import compiled
-from nsgp_jax.core.frame import Frame
-from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import piles_at_zero
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fits_without_each_site
 from nsgp_jax.inference.levels import left_out_levels
-from nsgp_jax.model.model import Model
-from nsgp_jax.prediction.conditional import Law, Levels, left_out_law, over_draws
+from nsgp_jax.prediction.conditional import Law, Levels, left_out_law
 from nsgp_jax.prediction.mixture import Mixture, mixture_of
-from nsgp_jax.prediction.process import affordable_draws
+from nsgp_jax.prediction.process import affordable_draws, map_draws
 from nsgp_jax.prediction.targets import series_of
-from nsgp_jax.solvers.base import Series
 
 MOST_REFITTED = 30
 """The most sites that are each left out by a refit."""
 _MOST_TIMES = 200
-
-
-@compiled
-def _laws(model: Model, frame: Frame, series: Series, shared: Params, varying: Params) -> Law:
-    return over_draws(model, lambda p: left_out_law(model, frame, series, p), shared, varying)
 
 
 def checked_times(fit: Fit) -> np.ndarray:
@@ -41,12 +31,9 @@ def checked_times(fit: Fit) -> np.ndarray:
 
 def _law(fit: Fit) -> Law:
     """Return the law at each site given the others, at some of the fit's draws."""
-    draws = fit.thinned(
-        affordable_draws(fit, 400 if len(fit.data.values) == 1 else 50), bootstrap=True
-    )
-    with jax.enable_x64(True):
-        law = _laws(fit.model, fit.frame, series_of(fit)._replace(rows=checked_times(fit)), *draws)
-    return jax.device_get(law)
+    count = affordable_draws(fit, 400 if len(fit.data.values) == 1 else 50)
+    series = series_of(fit)._replace(rows=checked_times(fit))
+    return map_draws(left_out_law, fit, fit.thinned(count, bootstrap=True), series)
 
 
 def _refitted_law(fit: Fit, seed: int) -> Law:

@@ -57,6 +57,17 @@ def _laws(
     return laws, (*laws.moments(), laws.local.noise(model)[:, None])
 
 
+@compiled
+def _map_draws(one: Callable, model: Model, frame: Frame, draws: tuple, *rest: Any) -> Any:
+    return over_draws(model, lambda params: one(model, frame, params, *rest), *draws)
+
+
+def map_draws(one: Callable, fit: Fit, draws: tuple[Params, Params], *rest: Any) -> Any:
+    """Stack the traceable `one(model, frame, params, *rest)` over draws from `fit.thinned`."""
+    with jax.enable_x64(True):
+        return jax.device_get(_map_draws(one, fit.model, fit.frame, draws, *rest))
+
+
 def affordable_draws(fit: Fit, most: int) -> int:
     """Use fewer draws when each needs its own large factorisation."""
     varying = {name for name, values in (fit.bootstrap or fit.draws).items() if len(values) > 1}

@@ -21,9 +21,9 @@ from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import AtSites, Model
 from nsgp_jax.parts.covariances import Features, take_rows
-from nsgp_jax.prediction.conditional import Local, local_law, over_draws
+from nsgp_jax.prediction.conditional import Local, local_law
 from nsgp_jax.prediction.mixture import Mixture, pool
-from nsgp_jax.prediction.process import affordable_draws
+from nsgp_jax.prediction.process import affordable_draws, map_draws
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 from nsgp_jax.solvers.base import Moments, Process, complete_series
 
@@ -72,13 +72,6 @@ def _of_draws(weights: np.ndarray, draws: np.ndarray, level: float) -> Estimate:
     mean, variance = pool(weights, draws, np.zeros(len(weights)))
     limits = np.quantile(draws, _tails(level), axis=0, weights=weights, method="inverted_cdf")
     return Estimate(mean, np.sqrt(variance), *limits)
-
-
-@compiled
-def _map_draws(
-    one: Callable, model: Model, frame: Frame, shared: Params, varying: Params, *rest: Any
-) -> Any:
-    return over_draws(model, lambda params: one(model, frame, params, *rest), shared, varying)
 
 
 def _over_members(fit: Fit, most: int, work: Callable[..., Any]) -> tuple[np.ndarray, Any]:
@@ -160,7 +153,7 @@ def variance_field(
 
         def work(member: Fit, *draws: Params, chunk: Any = chunk) -> Any:
             targets = targets_of(member, chunk, with_mean=False)
-            return _map_draws(_quantity_at, member.model, member.frame, *draws, targets, quantity)
+            return map_draws(_quantity_at, member, draws, targets, quantity)
 
         weights, (means, variances) = _over_members(fit, 1000, work)
         parts.append(
@@ -310,10 +303,7 @@ def warp(fit: Fit, at: Places | None = None) -> Float[np.ndarray, "m k"]:
         3.5
     """
     points = as_sites(fit, fit.data if at is None else at).coords
-    with jax.enable_x64(True):
-        return np.asarray(
-            _map_draws(_images, fit.model, fit.frame, *fit.thinned(200), points)
-        ).mean(axis=0)
+    return map_draws(_images, fit, fit.thinned(200), points).mean(axis=0)
 
 
 def _effects(model: Model, frame: Frame, params: Params) -> tuple[Array, Array, Array]:
@@ -356,9 +346,7 @@ def site_effects(fit: Fit, *, level: float = 0.95) -> SiteEffects:
     if not owners:
         raise InputError("this model has no site effects; fit one with site_effects=True")
     weights, (mean, variance, nugget) = _over_members(
-        owners[0],
-        1000,
-        lambda member, *draws: _map_draws(_effects, member.model, member.frame, *draws),
+        owners[0], 1000, lambda member, *draws: map_draws(_effects, member, draws)
     )
     unusual, params = np.zeros(len(fit.data.sites), bool), owners[0].params
     sds = np.sqrt(np.maximum(variance, 1e-24))

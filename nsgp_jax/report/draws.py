@@ -4,16 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from nsgp_jax.compiling import compiled
-from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.model.model import Model
-from nsgp_jax.prediction.conditional import over_draws
-from nsgp_jax.prediction.process import affordable_draws
+from nsgp_jax.prediction.process import affordable_draws, map_draws
 
 DRAWS = 40
 
@@ -56,11 +51,6 @@ def lighter(fit: Fit, most: int = DRAWS) -> Fit:
     return dataclasses.replace(fit, draws=draws, weights=np.full(count, 1 / count), stack=stack)
 
 
-@compiled
-def _each(one: Callable, model: Model, frame: Frame, draws: tuple, *rest: Any) -> Any:
-    return over_draws(model, lambda params: one(model, frame, params, *rest), *draws)
-
-
 def each_draw(
     fit: Fit, one: Callable, *rest: Any, bootstrap: bool = False, latent: bool = False
 ) -> Any:
@@ -73,5 +63,4 @@ def each_draw(
     shared, varying = fit.thinned(affordable_draws(fit, DRAWS), bootstrap=bootstrap)
     if not latent and "latent" in varying:
         shared["latent"] = varying.pop("latent")[0]
-    with jax.enable_x64(True):
-        return jax.device_get(_each(one, fit.model, fit.frame, (shared, varying), *rest))
+    return map_draws(one, fit, (shared, varying), *rest)

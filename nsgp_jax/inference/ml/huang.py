@@ -30,7 +30,7 @@ from nsgp_jax.model.conditionals import conditional
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
 from nsgp_jax.parts.noises import Nugget
-from nsgp_jax.solvers.base import complete_series
+from nsgp_jax.solvers.base import complete_series, needs_matrix
 
 _KNOTS_AN_AXIS = 10
 _KNOT_TRIALS = 100
@@ -71,19 +71,17 @@ def _of_z(model: Model, problem: Problem) -> dict[str, Parameter]:
     return {name: p for name, p in free.items() if name.endswith("_z") or name == "nugget"}
 
 
+@needs_matrix
 def _rough_z(model: Model, problem: Problem) -> Float[Array, " n"]:
     """Return log Z^2 as smoothed by a stationary model with a nugget (eq. 3.31)."""
     noisy = eqx.tree_at(lambda m: m.nugget, model, Nugget("relative"))
     nugget = log_normal(2 * _LEAST_NUGGET, 1.0, (_LEAST_NUGGET, 100.0))
     flat = jnp.zeros(len(problem.frame.coords))
     params = _fit_z(noisy, problem, flat, Space(_of_z(noisy, problem) | {"nugget": nugget}))
-    factor, residuals = (
-        noisy.at_sites(params, problem.frame, flat).factor,
-        _residuals(problem, params),
-    )
-    tables = (residuals / factor.process.sd)[None]
-    smooth = factor.condition(complete_series(residuals), tables, factor.process.features).mean
-    return jnp.log(jnp.sum(smooth[0], 0) ** 2 + 1e-12)
+    factor = noisy.at_sites(params, problem.frame, flat).factor
+    root, process = cholesky(factor.matrix(standardised=True)), factor.process
+    solved = cho_solve((root, True), (_residuals(problem, params) / process.sd).T)
+    return jnp.log(jnp.sum(solved.T @ process.cross(process.features), 0) ** 2 + 1e-12)
 
 
 def _first_guess(model: Model, problem: Problem) -> Params:
