@@ -62,7 +62,7 @@ def _map_draws(one: Callable, model: Model, frame: Frame, draws: tuple, *rest: A
     return over_draws(model, lambda params: one(model, frame, params, *rest), *draws)
 
 
-def map_draws(one: Callable, fit: Fit, draws: tuple[Params, Params], *rest: Any) -> Any:
+def map_draws(one: Callable, fit: Fit, draws: tuple[Params, ...], *rest: Any) -> Any:
     """Stack the traceable `one(model, frame, params, *rest)` over draws from `fit.thinned`."""
     with jax.enable_x64(True):
         return jax.device_get(_map_draws(one, fit.model, fit.frame, draws, *rest))
