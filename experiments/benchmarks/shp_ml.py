@@ -66,12 +66,16 @@ def tmb(n: int) -> Measurement:
 
 
 def agree(mine: list[float], theirs: list[float]) -> tuple[bool, str]:
-    """The likelihood can have several maxima, so count the data sets that end at the same one."""
+    """Count the data sets that end at the same maximum, and ask that ours is typically no lower.
+
+    The likelihood can have several maxima. Where the field is skewed ours is also the centred
+    approximation, which lies above Laplace's.
+    """
     gaps = np.subtract(mine, theirs)
     same, higher, lower = np.sum(np.abs(gaps) <= 0.05), np.sum(gaps > 0.05), np.sum(gaps < -0.05)
     failures = f"failed: ours {np.isnan(mine).sum()}, theirs {np.isnan(theirs).sum()}"
     evidence = f"{same} within 0.05 nat; ours higher in {higher}, lower in {lower}; {failures}"
-    return bool(np.nanmedian(np.abs(gaps)) < 0.05), evidence
+    return bool(np.nanmedian(gaps) > -0.05), evidence
 
 
 COMPARISON = Comparison(
