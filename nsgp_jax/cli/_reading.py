@@ -25,7 +25,11 @@ _FLAGS: dict[str, Flag] = {
     "sheet": (str, "NAME", "The sheet of a workbook."),
     "sites_sheet": (str, "NAME", "The sheet of the --sites workbook."),
     "sample_size": (int, "N", "The number of times behind a covariance matrix."),
-    "crs": (str, "CRS", "The projection for lon,lat, such as EPSG:5070. Chosen by default."),
+    "crs": (
+        str,
+        "CRS",
+        "For lon,lat: a projection such as EPSG:5070, or sphere. Chosen by default.",
+    ),
 }
 _SITE_FLAGS = (
     "site_column",

@@ -1,4 +1,4 @@
-"""Longitude and latitude to kilometres on a plane, and back."""
+"""Longitude and latitude to kilometres, on a plane or on the sphere, and back."""
 
 import logging
 from functools import lru_cache
@@ -7,25 +7,38 @@ import numpy as np
 import pyproj
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy.special import cosdg, sindg
 
 from nsgp_jax.errors import InputError
 
 log = logging.getLogger("nsgp_jax")
 
-_EARTH_RADIUS = 6371.0
+SPHERE = "sphere"
+"""The `crs` of Cartesian kilometres from the Earth's centre, under which distance is the chord.
+
+The axes point to (0 E, 0 N), (90 E, 0 N) and the north pole. A correlation that is valid in three
+dimensions is then valid on the sphere.
+"""
+EARTH_RADIUS = 6371.0
 _DISTORTION_NOTED = 0.01
-_DISTORTION_REFUSED = 0.20
+_MOST_DISTORTION = 0.20
+_WORTH_SAVING = 10.0  # degrees of longitude
 
 
-def project(lonlat: ArrayLike, crs: str) -> Float[np.ndarray, "n 2"]:
+def on_sphere(crs: str | None) -> bool:
+    """Say whether coordinates in this `crs` are points of the sphere."""
+    return crs == SPHERE
+
+
+def project(lonlat: ArrayLike, crs: str) -> Float[np.ndarray, "n d"]:
     """Return kilometres east and north in the projection `crs`, from degrees on WGS 84.
 
     Args:
         lonlat: A row of longitude and latitude for each point.
-        crs: A projection, such as "EPSG:5070" or `data.sites.crs`.
+        crs: A projection, such as "EPSG:5070" or `data.sites.crs`; or "sphere".
 
     Returns:
-        A row of x and y for each point.
+        A row of x and y for each point; on the sphere x, y and z from the Earth's centre.
 
     Raises:
         InputError: A point is out of range, or `crs` is not a usable projection.
@@ -37,6 +50,8 @@ def project(lonlat: ArrayLike, crs: str) -> Float[np.ndarray, "n 2"]:
     degrees = _pairs(lonlat)
     if problem := out_of_range(degrees):
         raise InputError(f"point {problem[0] + 1}: {problem[1]}")
+    if on_sphere(crs):
+        return _cartesian(degrees)
     lon = np.where(degrees[:, 0] > 180, degrees[:, 0] - 360, degrees[:, 0])
     coords = _transform(crs, lon, degrees[:, 1], "FORWARD")
     return coords * metres_per_unit(crs) / 1000
@@ -44,27 +59,34 @@ def project(lonlat: ArrayLike, crs: str) -> Float[np.ndarray, "n 2"]:
 
 def unproject(coords: ArrayLike, crs: str) -> Float[np.ndarray, "n 2"]:
     """Return longitude (-180 to 180) and latitude, from kilometres in the projection `crs`."""
+    if on_sphere(crs):
+        x, y, z = check_on_sphere(coords).T
+        return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
     x, y = _pairs(coords).T * 1000 / metres_per_unit(crs)
     return _transform(crs, x, y, "INVERSE")
 
 
-def choose_crs(lonlat: Float[np.ndarray, "n 2"]) -> str:
-    """Return the azimuthal equidistant projection about the middle of the points.
-
-    The middle is that of the box round the points in three dimensions, so neither their order nor
-    the date line nor a pole affects it. At an angle c from it, distances along a radius are true
-    and those across it are stretched by c / sin(c).
-    """
-    vectors = _unit_vectors(lonlat)
-    x, y, z = middle = (vectors.min(axis=0) + vectors.max(axis=0)) / 2
-    reach = np.arctan2(np.linalg.norm(np.cross(vectors, middle), axis=1), vectors @ middle).max()
-    if np.linalg.norm(middle) < 0.1 or np.sinc(reach / np.pi) < 1 / (1 + _DISTORTION_REFUSED):
+def check_on_sphere(coords: ArrayLike) -> Float[np.ndarray, "n 3"]:
+    """Return Cartesian kilometres, or refuse them if they are off the Earth's surface."""
+    points = np.atleast_2d(np.asarray(coords, dtype=float))
+    if points.shape[1:] != (3,) or not np.allclose(
+        np.linalg.norm(points, axis=1), EARTH_RADIUS, rtol=1e-4
+    ):
         raise InputError(
-            f"the region is too large for a plane: the sites reach "
-            f"{max(reach, 1) * _EARTH_RADIUS:,.0f} km or more from their centre, so distances "
-            f"would be over {_DISTORTION_REFUSED:.0%} wrong. Look for a wrong sign or a stray "
-            "site, fit sub-regions separately, or name a projection with --crs"
+            f"the points are not on the sphere, where they are three numbers {EARTH_RADIUS:,.0f} "
+            "km from the origin; give longitudes and latitudes"
         )
+    return points
+
+
+def choose_crs(lonlat: Float[np.ndarray, "n 2"]) -> str:
+    """Return the azimuthal equidistant projection about the middle of the points, or the sphere
+    if that would distort too much."""
+    vectors = _unit_vectors(lonlat)
+    if (middle := _middle(vectors)) is None:
+        _note_sphere(lonlat, vectors)
+        return SPHERE
+    x, y, z = middle
     lon, lat = np.round(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]), 2) + 0.0
     if lat < -60:
         log.warning("the sites are in the Antarctic; if not, longitude and latitude are swapped")
@@ -80,6 +102,8 @@ def crs_for(lonlat: Float[np.ndarray, "n 2"]) -> str:
 
 def note_distortion(lonlat: Float[np.ndarray, "n 2"], crs: str) -> None:
     """Warn if the projection changes short distances by more than 1% at any of the points."""
+    if on_sphere(crs):
+        return
     lon, lat = lonlat[:: 1 + len(lonlat) // 20_000].T
     factors = pyproj.Proj(parse_crs(crs)).get_factors(lon, np.clip(lat, -89.9, 89.9))
     worst = np.abs(np.array([factors.tissot_semimajor, factors.tissot_semiminor]) - 1).max()
@@ -88,6 +112,27 @@ def note_distortion(lonlat: Float[np.ndarray, "n 2"], crs: str) -> None:
             "the map projection distorts distances by up to %.1f%% at the outermost sites",
             100 * worst,
         )
+
+
+def longitude_span(lonlat: Float[np.ndarray, "n 2"]) -> tuple[float, float]:
+    """Return the west and east ends of the shortest span of longitude that holds the points.
+
+    The east end passes 180 if the span does. Points that go nearly right round keep their own
+    range, and those at a pole do not count.
+    """
+    polar = np.abs(lonlat[:, 1]) == 90
+    lon = np.unique(wrapped(lonlat[~polar | polar.all(), 0], lonlat))
+    gaps = np.diff(lon)
+    if not len(gaps) or gaps.max() <= 360 - np.ptp(lon) + _WORTH_SAVING:
+        return float(lon[0]), float(lon[-1])
+    east, west = map(float, lon[gaps.argmax() :][:2])
+    return (west - 360, east) if west >= 180 else (west, east + 360)
+
+
+def wrapped(lon: Float[np.ndarray, " m"], like: np.ndarray | None) -> Float[np.ndarray, " m"]:
+    """Return longitudes from 0 to 360 if the points `like` pass 180, and else from -180 to 180."""
+    west = 0 if like is not None and (like[:, 0] > 180).any() else -180
+    return np.where((lon < west) | (lon > west + 360), (lon - west) % 360 + west, lon)
 
 
 def out_of_range(lonlat: Float[np.ndarray, "n 2"]) -> tuple[int, str] | None:
@@ -128,12 +173,13 @@ def parse_crs(crs: str) -> pyproj.CRS:
         parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
         raise InputError(
-            f"unknown projection {crs!r}; give --crs a code such as EPSG:5070, or a PROJ string"
+            f"unknown projection {crs!r}; give --crs a code such as EPSG:5070, a PROJ string, "
+            f"or {SPHERE}"
         ) from None
     if not parsed.is_projected:
         raise InputError(
             f"{crs!r} is not a map projection; --crs names the plane to project onto, such as "
-            "EPSG:5070. Leave it out to have one chosen"
+            f"EPSG:5070, or is {SPHERE}. Leave it out to have one chosen"
         )
     return parsed
 
@@ -141,6 +187,41 @@ def parse_crs(crs: str) -> pyproj.CRS:
 def metres_per_unit(crs: str) -> float:
     """Return the length of the projection's own unit."""
     return parse_crs(crs).axis_info[0].unit_conversion_factor
+
+
+def _middle(vectors: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " 3"] | None:
+    """Return the middle of a map of these directions, or None if no plane can hold them.
+
+    It is that of the box round them, so neither their order nor the date line nor a pole affects
+    it. At an angle c from it, distances along a radius are true and those across it are stretched
+    by c / sin(c).
+    """
+    middle = (vectors.min(axis=0) + vectors.max(axis=0)) / 2
+    reach = np.arctan2(np.linalg.norm(np.cross(vectors, middle), axis=1), vectors @ middle).max()
+    wide = np.linalg.norm(middle) < 0.1 or np.sinc(reach / np.pi) < 1 / (1 + _MOST_DISTORTION)
+    return None if wide else middle
+
+
+def _note_sphere(lonlat: Float[np.ndarray, "n 2"], vectors: Float[np.ndarray, "n 3"]) -> None:
+    order = np.argsort(np.linalg.norm(vectors - np.median(vectors, axis=0), axis=1))
+    few = 1 + len(order) // 20
+    advice = f"give --crs {SPHERE} to say that this is meant"
+    if len(order) > 3 and _middle(vectors[order[:-few]]) is not None:
+        lon, lat = lonlat[order[-1]]
+        advice = (
+            f"a few sites alone make it so wide, such as that at longitude {lon:g}, latitude "
+            f"{lat:g}: look for a wrong sign or a stray site"
+        )
+    log.warning(
+        "the region is too large for a plane, so distances are chords of the sphere; %s", advice
+    )
+
+
+def _cartesian(lonlat: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 3"]:
+    """Every way to write a place gives the same bits: hence the rounding, and sines of degrees."""
+    lon, lat = np.round(lonlat[:, 0] % 360, 10) % 360, lonlat[:, 1]
+    ring = EARTH_RADIUS * cosdg(lat)
+    return np.column_stack([ring * cosdg(lon), ring * sindg(lon), EARTH_RADIUS * sindg(lat)]) + 0.0
 
 
 def _transform(crs: str, first: np.ndarray, second: np.ndarray, direction: str) -> np.ndarray:

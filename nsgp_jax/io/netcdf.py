@@ -9,7 +9,7 @@ import pyproj
 import xarray as xr
 
 from nsgp_jax.core.data import Sites
-from nsgp_jax.core.projection import metres_per_unit, parse_crs
+from nsgp_jax.core.projection import EARTH_RADIUS, metres_per_unit, on_sphere, parse_crs
 from nsgp_jax.io.grid import Grid
 from nsgp_jax.io.times import time_labels
 
@@ -45,8 +45,9 @@ def prediction_dataset(
     mapping = {}
     dated = times is not None and times.dtype.kind == "M"
     if isinstance(where, Grid):
-        dims, shape = tuple("xyz"[: len(where.axes)][::-1]), where.shape
-        dataset = dataset.assign_coords(_axes(where))
+        axes = _axes(where)
+        dims, shape = tuple(axes)[::-1], where.shape
+        dataset = dataset.assign_coords(axes)
         if where.sites.crs is not None:
             dataset["crs"] = ((), np.int32(0), _grid_mapping(where.sites.crs, coordinates))
             mapping = {"grid_mapping": "crs"}
@@ -107,6 +108,14 @@ def _time(times: np.ndarray) -> xr.Variable:
 
 def _grid_mapping(crs: str, coordinates: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """Prefer WKT 1: older GDAL cannot invert the azimuthal equidistant projection of WKT 2."""
+    if on_sphere(crs):
+        return {
+            "grid_mapping_name": "latitude_longitude",
+            "semi_major_axis": 6378137.0,
+            "inverse_flattening": 298.257223563,
+            "crs_wkt": pyproj.CRS("EPSG:4326").to_wkt("WKT1_GDAL"),
+            "comment": f"The model's distances are chords of a sphere of radius {EARTH_RADIUS} km",
+        }
     projection = parse_crs(crs)
     with warnings.catch_warnings(action="ignore"):  # Lost parameters are looked for below.
         try:
@@ -155,6 +164,11 @@ def _says_it_all(attrs: Mapping[str, Any], crs: str, coordinates: Mapping[str, n
 def _axes(grid: Grid) -> dict[str, Any]:
     """Return the axes, in the projection's own unit if there is one, as GIS programs expect."""
     crs, axes = grid.sites.crs, {}
+    if on_sphere(crs):
+        return {
+            name: (name, axis, _DEGREES[name] | {"axis": letter})
+            for name, letter, axis in zip(_DEGREES, "XY", grid.axes, strict=True)
+        }
     for name, axis in zip("xyz", grid.axes, strict=False):
         attrs = _plain(name)
         if name != "z" and len(grid.axes) > 1:

@@ -158,7 +158,7 @@ def _check_kind(rows: Rows, like: Sites | None, options: Options) -> None:
         )
     if like is None:
         return
-    dimension = like.coords.shape[1]
+    dimension = 2 if projection.on_sphere(like.crs) else like.coords.shape[1]
     if roles.geographic != (like.crs is not None) or len(roles.coords) != dimension:
         wanted = "lon,lat" if like.crs else ",".join("xyz"[:dimension])
         flag = "--lonlat-columns" if like.crs else "--coord-columns"
@@ -189,7 +189,4 @@ def _crs(rows: Rows, lonlat: np.ndarray, like: Sites | None, options: Options) -
         return like.crs
     if options.crs is not None:
         return str(options.crs)
-    try:
-        return projection.choose_crs(lonlat)
-    except InputError as error:
-        raise InputError(f"{table.name}: {error}") from None
+    return projection.choose_crs(lonlat)

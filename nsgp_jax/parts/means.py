@@ -13,6 +13,7 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params
 from nsgp_jax.core.part import Part, register
+from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import InputError, check_choice
 
 _DEGREES = {"zero": -1, "site": -1, "constant": 0, "linear": 1, "quadratic": 2}
@@ -22,7 +23,8 @@ class Mean(Part):
     """The mean of the process.
 
     Coordinates and covariates are centred on the sites, so the intercept is the level at the
-    centre of the network and each slope is in the user's units.
+    centre of the network and each slope is in the user's units. On the sphere the coordinates are
+    Cartesian, so a linear mean is a spherical harmonic of degree 1.
 
     Args:
         kind: "zero", "constant", "linear", "quadratic", or "site": one level a site, integrated
@@ -72,6 +74,11 @@ class Mean(Part):
             raise InputError(
                 "a level for each site needs replicates at 3 or more times, and there are "
                 f"{times}; add a time column, or choose a constant mean"
+            )
+        if self.kind == "quadratic" and on_sphere(data.sites.crs):
+            raise InputError(
+                "the terms of a quadratic mean are collinear on the sphere; choose a linear mean, "
+                "with a covariate such as the square of the latitude"
             )
         if self.harmonics and times == 1 and data.coords.shape[1] > 1:
             raise InputError("harmonics need times or a one-dimensional series; remove them")

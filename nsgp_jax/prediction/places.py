@@ -24,6 +24,8 @@ def in_plane_of(own: Sites, at: Any) -> Sites:
     declared = isinstance(at, Sites) and at.crs is not None
     sites = at if isinstance(at, Sites) else _read(own, at)
     check_limit("grid points", len(sites))
+    if projection.on_sphere(own.crs) and sites.lonlat is None:
+        sites = _onto_sphere(own, sites)
     if own.crs is not None and sites.crs != own.crs and sites.lonlat is not None:
         sites = _with_coords(sites, _projected(own, sites.lonlat), own.crs)
     if sites.coords.shape[1] != own.coords.shape[1]:
@@ -45,6 +47,25 @@ def in_plane_of(own: Sites, at: Any) -> Sites:
     if not _near(sites.coords, own.coords, 3.0).any():
         logger.warning("every point is far from the fitted sites; check the coordinates' units")
     return sites
+
+
+def _onto_sphere(own: Sites, sites: Sites) -> Sites:
+    """Two bare numbers are longitude and latitude, and three are Cartesian kilometres."""
+    if sites.crs not in (None, own.crs):
+        return Sites(
+            lonlat=_degrees(sites), names=sites._names, covariates=sites.covariates, crs=own.crs
+        )
+    if sites.coords.shape[1] == 3:
+        projection.check_on_sphere(sites.coords)
+        return sites
+    if sites.coords.shape[1] != 2 or sites.axes:
+        raise InputError(
+            "the fit is on the sphere; give a row of longitude and latitude for each point, or a "
+            "table with the columns lon and lat"
+        )
+    moved = _with_coords(sites, _projected(own, sites.coords), own.crs)
+    moved.lonlat = sites.coords
+    return moved
 
 
 def _read(own: Sites, at: Any) -> Sites:
@@ -69,7 +90,7 @@ def _table(own: Sites, at: Any) -> Any:
         axes = [k for k in variables if role(k) in axis_names.AXES or k in own.axes]
         dims = {dim for name in axes for dim in variables[name].dims}
         listed = not hasattr(at, "data_vars") and (at.ndim == 1 == d or _lists_axes(own, at))
-        if len(axes) >= d and not listed:
+        if len(axes) >= d - projection.on_sphere(own.crs) and not listed:
             dataset = at if hasattr(at, "data_vars") else at.coords.to_dataset()
             dataset = dataset.drop_dims(set(dataset.dims) - dims)
             order = [dim for dim in at.dims if dim in dims]
@@ -110,11 +131,12 @@ def _columns(own: Sites, table: pd.DataFrame) -> list[Any]:
         return list(axis_names.in_order(others).columns)
     raise InputError(
         f"the points have the columns {listing(table.columns)}, and the fit needs "
-        f"{listing(_DEGREES if own.crs else wanted)}; rename them, or give an array in that plane"
+        f"{listing(_DEGREES if own.crs else wanted)}; rename them, or give an array "
+        + ("of longitudes and latitudes" if projection.on_sphere(own.crs) else "in that plane")
     )
 
 
-def _projected(own: Sites, lonlat: Float[np.ndarray, "m 2"]) -> Float[np.ndarray, "m 2"]:
+def _projected(own: Sites, lonlat: Float[np.ndarray, "m 2"]) -> Float[np.ndarray, "m d"]:
     assert own.crs is not None
     if projection.look_swapped(lonlat, _degrees(own)):
         raise InputError(
@@ -124,7 +146,7 @@ def _projected(own: Sites, lonlat: Float[np.ndarray, "m 2"]) -> Float[np.ndarray
     return projection.project(lonlat, own.crs)
 
 
-def _check_not_degrees(own: Sites, points: Float[np.ndarray, "m 2"]) -> None:
+def _check_not_degrees(own: Sites, points: Float[np.ndarray, "m d"]) -> None:
     """Object to points that, read as degrees in either order, all fall among the fitted sites.
 
     They are refused if they make no sense as kilometres, or are those sites' very degrees.
@@ -153,7 +175,8 @@ def _check_not_degrees(own: Sites, points: Float[np.ndarray, "m 2"]) -> None:
 
 def _degrees(own: Sites) -> Float[np.ndarray, "n 2"]:
     assert own.crs is not None
-    return projection.unproject(own.coords[:, :2], own.crs) if own.lonlat is None else own.lonlat
+    coords = own.coords if projection.on_sphere(own.crs) else own.coords[:, :2]
+    return projection.unproject(coords, own.crs) if own.lonlat is None else own.lonlat
 
 
 def _near(points: np.ndarray, known: np.ndarray, margin: float) -> Bool[np.ndarray, " m"]:
