@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.groups import groups
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.columns import Roles, finer_time, time_names
 from nsgp_jax.io.headings import VAGUE_SITE_HEADINGS, no_column, word
@@ -18,6 +20,9 @@ from nsgp_jax.io.table import Table, first_of
 from nsgp_jax.limits import check_limit
 
 log = logging.getLogger("nsgp_jax")
+
+_SCATTERED_SHARE = 2 / 3
+_SCATTERED_ROWS = 100
 
 
 class Network(NamedTuple):
@@ -40,13 +45,18 @@ class Entries(NamedTuple):
 
 
 def long_entries(
-    table: Table, roles: Roles, value: int, network: Network | None, options: Options
+    table: Table,
+    roles: Roles,
+    value: int,
+    network: Network | None,
+    like: Data | None,
+    options: Options,
 ) -> Entries:
     """Read a table with a row for each observation."""
     values = read_numbers(table, [value], options, "value")[:, 0]
     observed = ~np.isnan(values)
     if network is None:
-        roles, site, names = _own_sites(table, roles, observed, options)
+        roles, site, names = _own_sites(table, roles, observed, like, options)
     elif roles.site is None:
         raise no_column(
             table,
@@ -66,26 +76,28 @@ def long_entries(
 
 
 def _own_sites(
-    table: Table, roles: Roles, observed: np.ndarray, options: Options
+    table: Table, roles: Roles, observed: np.ndarray, like: Data | None, options: Options
 ) -> tuple[Roles, np.ndarray, list[str]]:
     """Tell sites apart by name, or by place when replicated, or else make one of each row."""
     place = np.arange(len(table))
     if roles.coords:
-        points = pd.DataFrame(read_coordinates(table, roles, options) + 0.0)
-        place = points.groupby(list(points), sort=False, dropna=False).ngroup().to_numpy()
+        place = groups(*(read_coordinates(table, roles, options) + 0.0).T)
     if roles.site is not None:
         site, names = pd.factorize(table.labels(roles.site))
         vague = options.site_column is None and word(table, roles.site) in VAGUE_SITE_HEADINGS
-        pairs = len(pd.MultiIndex.from_arrays([site, place]).unique())
+        pairs = groups(site, place).max() + 1
         numbers_rows = bool(roles.time) and len(names) == len(table) > place.max() + 1
         if not (vague and roles.coords and (pairs > len(names) or numbers_rows)):
             site_names(table.take(observed), roles.site)
             if roles.time and roles.coords:
                 _note_shared_places(table.name, names[site[observed]], place[observed])
             return roles, site, list(names)
-    # Times of which no two rows share one cannot be replicates: they label a single series.
-    moments = pd.MultiIndex.from_arrays([table.labels(c) for c in roles.time] or [place])
-    replicated = bool(roles.time) and (options.time_column is not None or not moments.is_unique)
+    replicated = bool(roles.time)
+    if replicated and options.time_column is None:
+        moment = groups(*(table.labels(column) for column in roles.time))
+        # Times of which no two rows share one cannot be replicates: they label a single series.
+        shared = moment.max() + 1 < len(table)
+        replicated = shared and not _scattered(place[observed], moment[observed], like)
     site = place if replicated else np.arange(len(table))
     if not replicated and (repeats := len(table) - place.max() - 1):
         log.warning(
@@ -97,6 +109,17 @@ def _own_sites(
     if roles.site is not None:
         roles = roles._replace(site=None, spare=(*roles.spare, roles.site))
     return roles, site, [str(i + 1) for i in range(site.max() + 1)]
+
+
+def _scattered(place: np.ndarray, moment: np.ndarray, like: Data | None) -> bool:
+    """Say whether most rows have a place and a time of their own, though some places repeat.
+
+    As replicates they would make a vast table of times by sites, with next to nothing in it.
+    """
+    if len(place) < _SCATTERED_ROWS if like is None else like.replicated:
+        return False
+    places, moments = (np.count_nonzero(np.bincount(codes)) for codes in (place, moment))
+    return bool(places < len(place) and min(places, moments) > _SCATTERED_SHARE * len(place))
 
 
 def _note_shared_places(source: str, names: np.ndarray, place: np.ndarray) -> None:

@@ -40,6 +40,7 @@ def read_data(
 
     Args:
         source: A CSV, TSV, xlsx or NetCDF file, a pandas DataFrame, or an xarray object.
+            A table may be compressed by gzip, bzip2, xz or zip.
         sites: A table of the sites' names and coordinates, in any of those forms.
         covariates: Columns, of either table, that hold one number a site.
         like: The data of a fit, whose projection, kind of coordinates and covariates to follow.
@@ -113,7 +114,7 @@ def read_data(
     if network and roles.site is not None:
         network = _matched(network, table.header[roles.site])
     value = columns.value_column(table, roles, wanted)
-    entries = layouts.long_entries(table, roles, value, network, given)
+    entries = layouts.long_entries(table, roles, value, network, like, given)
     return _assemble(entries, network, wanted, like, given, wide=False)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp_jax.errors import InputError, listing
+from nsgp_jax.io.archives import read_bytes
 from nsgp_jax.io.decoding import decode
 from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.options import Options
@@ -46,9 +47,11 @@ def load_table(
                 from nsgp_jax.io.cf import table_from_netcdf
 
                 return table_from_netcdf(file.name, raw, options)
-            raw += file.read()
+            raw = read_bytes(file if file.seekable() else io.BytesIO(raw + file.read()), name)
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
+    if raw.startswith(_NETCDF):
+        raise InputError(f"{name} is a compressed NetCDF file; unpack it first")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file; save it as xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
