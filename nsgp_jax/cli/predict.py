@@ -27,21 +27,10 @@ def command(
 ) -> None:
     """Predict at places or on a grid: mean, sd, sd_latent, q025, q975 and median."""
     fit, sites, where = open_places(fit_file, out, at, grid, reading)
-    from nsgp_jax import predict
-    from nsgp_jax.io.write import write_predictions
+    from nsgp_jax.io.write import write_pieces
+    from nsgp_jax.prediction.pieces import Pieces
 
-    prediction = predict(fit, sites, times=time or None)
-    lower, upper, median = prediction.quantile([0.025, 0.975, 0.5])
-    columns = {
-        "mean": prediction.mean,
-        "sd": prediction.variance**0.5,
-        "sd_latent": prediction.latent_variance**0.5,
-        "q025": lower,
-        "q975": upper,
-        "median": median,
-    }
+    pieces = Pieces(fit, sites, time or None)
     models = "; ".join(member.model.describe() for _, member in fit.members)
-    write_predictions(
-        out, where, prediction.times, columns, {"model": models, "status": fit.status}
-    )
+    write_pieces(out, where, pieces.times, pieces, {"model": models, "status": fit.status})
     logger.info("wrote %s", out)

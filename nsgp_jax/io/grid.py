@@ -10,6 +10,9 @@ from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.errors import InputError
 from nsgp_jax.limits import check_limit
 
+Run = tuple[slice, dict[str, np.ndarray]]
+"""Some consecutive places, and a table of times by those places for each name."""
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:

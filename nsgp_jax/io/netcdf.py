@@ -1,16 +1,20 @@
 """Predictions as a data set that follows the CF conventions."""
 
+import itertools
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import pyproj
 import xarray as xr
 
 from nsgp_jax.core.data import Sites
 from nsgp_jax.core.projection import EARTH_RADIUS, metres_per_unit, on_sphere, parse_crs
-from nsgp_jax.io.grid import Grid
+from nsgp_jax.io.grid import Grid, Run
 from nsgp_jax.io.times import time_labels
 
 _LONG_NAMES = {
@@ -26,6 +30,7 @@ _GLOBAL = {
     "title": "Output of a spatial Gaussian process",
     "history": "Written by nsgp-jax",
 }
+_CHUNK_VALUES = 2**15
 _NOMINAL = "The unit is nominal: these are the input's own numbers, not converted to metres"
 _DEGREES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
@@ -33,14 +38,65 @@ _DEGREES = {
 }
 
 
-def prediction_dataset(
+def write_dataset(
+    path: Path,
     where: Sites | Grid,
     coordinates: Mapping[str, np.ndarray],
     times: np.ndarray | None,
-    columns: Mapping[str, np.ndarray],
+    runs: Iterator[Run],
     attrs: Mapping[str, Any],
-) -> xr.Dataset:
-    """Return columns of shape (T, m) on their grid, or along a dimension of sites."""
+) -> None:
+    """Write columns on their grid, or along a dimension of sites, one run of places at a time."""
+    dataset, dims, mapping = _skeleton(where, coordinates, times, attrs)
+    dataset.to_netcdf(path, engine="h5netcdf")
+    shape = where.shape if isinstance(where, Grid) else (len(where),)
+    first, chunks = next(runs), None
+    if times is not None and len(times) > 1 and first[0].stop < math.prod(shape):
+        width = min(first[0].stop, shape[-1])  # Unchunked, a run would be strewn over the file.
+        chunks = (min(len(times), 1 + _CHUNK_VALUES // width), *[1] * (len(shape) - 1), width)
+    with h5netcdf.File(path, "a") as file:
+        # With no variable to name them, xarray lists the auxiliary coordinates globally.
+        if "coordinates" in file.attrs:
+            mapping["coordinates"] = file.attrs.pop("coordinates")
+        for name, table in first[1].items():
+            dtype = _storable(table).dtype
+            fill = np.nan if dtype.kind == "f" else None
+            variable = file.create_variable(name, dims, dtype, fillvalue=fill, chunks=chunks)
+            variable.attrs.update({"long_name": _LONG_NAMES.get(name, name), **mapping})
+        for run, tables in itertools.chain([first], runs):
+            done = 0
+            for box in _boxes(run.start, run.stop, shape):
+                sizes = [side.stop - side.start for side in box]
+                part = slice(done, done := done + math.prod(sizes))
+                for name, table in tables.items():
+                    values = table[:, part].reshape(-1, *sizes)
+                    if times is None:
+                        file[name][box] = values[0]
+                    else:
+                        file[name][:, *box] = values
+
+
+def _boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """Yield, in order, the boxes of an array that a range of its flat positions fills."""
+    row = math.prod(shape[1:])
+    while start < stop:
+        index, offset = divmod(start, row)
+        if not offset and (whole := (stop - start) // row):
+            yield slice(index, index + whole), *(slice(0, size) for size in shape[1:])
+            start += whole * row
+        else:
+            end = min(stop - index * row, row)
+            yield from ((slice(index, index + 1), *box) for box in _boxes(offset, end, shape[1:]))
+            start = index * row + end
+
+
+def _skeleton(
+    where: Sites | Grid,
+    coordinates: Mapping[str, np.ndarray],
+    times: np.ndarray | None,
+    attrs: Mapping[str, Any],
+) -> tuple[xr.Dataset, tuple[str, ...], dict[str, str]]:
+    """Return all but the columns, with their dimensions and the attributes that they share."""
     dataset = xr.Dataset(attrs=dict(_GLOBAL))
     mapping = {}
     dated = times is not None and times.dtype.kind == "M"
@@ -63,17 +119,14 @@ def prediction_dataset(
             dataset.coords[name] = (dims, column.reshape(shape), _DEGREES.get(name, _plain(name)))
     if times is not None:
         dataset.coords["time"] = time = _time(times)
-        dims, shape = (str(time.dims[0]), *dims), (len(times), *shape)
-    for name, column in columns.items():
-        described = {"long_name": _LONG_NAMES.get(name, name), **mapping}
-        dataset[name] = (dims, _storable(column).reshape(shape), described)
+        dims = (str(time.dims[0]), *dims)
     for coordinate in dataset.coords.values():
         coordinate.encoding["_FillValue"] = None
     for name, value in attrs.items():
         if value is not None:
             number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
             dataset.attrs[name] = _storable(np.asarray(value))[()] if number else str(value)
-    return dataset
+    return dataset, dims, mapping
 
 
 def _storable(numbers: np.ndarray) -> np.ndarray:

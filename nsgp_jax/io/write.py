@@ -1,8 +1,10 @@
 """Write tables and predictions. A failure leaves any earlier file as it was."""
 
 import csv
+import itertools
 import os
 import re
+import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from nsgp_jax.atomic import atomic_path, check_destination
 from nsgp_jax.core.data import Sites
 from nsgp_jax.core.projection import unproject
 from nsgp_jax.errors import InputError
-from nsgp_jax.io.grid import Grid, make_grid
+from nsgp_jax.io.grid import Grid, Run, make_grid
 from nsgp_jax.io.table import FORMULA
 from nsgp_jax.io.times import time_labels
 
@@ -25,6 +27,7 @@ __all__ = [
     "make_grid",
     "time_labels",
     "write_csv",
+    "write_pieces",
     "write_predictions",
 ]
 
@@ -65,23 +68,62 @@ def write_predictions(
         columns: Arrays of shape (m,) or (T, m), by name.
         attrs: What made the predictions. NetCDF keeps these as global attributes.
     """
+    write_pieces(path, where, times, [columns], attrs)
+
+
+def write_pieces(
+    path: str | os.PathLike[str],
+    where: Sites | Grid,
+    times: ArrayLike | None,
+    pieces: Iterable[Mapping[str, ArrayLike]],
+    attrs: Mapping[str, Any] | None = None,
+) -> None:
+    """Do as `write_predictions`, given the columns for one run of the places after another.
+
+    Each piece is written before the next is asked for.
+    """
     path = check_prediction_path(path)
     sites = where.sites if isinstance(where, Grid) else where
     moments = None if times is None else np.asarray(times)
     shape = (1 if moments is None else len(moments), len(sites))
-    tables = {}
-    for name, column in columns.items():
-        if np.shape(column) not in (shape, shape[1:]):
-            raise InputError(f"{name} has shape {np.shape(column)}, not (times, sites) = {shape}")
-        tables[name] = np.broadcast_to(column, shape)
-    if path.suffix.lower() == ".csv":
-        _write_frames(_long_frames(where, sites, moments, tables), path)
+    runs = _runs(pieces, *shape)
+    first = next(runs)
+    runs, text = itertools.chain([first], runs), path.suffix.lower() == ".csv"
+    # In text, a number takes at least a digit and a comma.
+    _check_room(path, shape[0] * shape[1] * len(first[1]) * (2 if text else 4))
+    if text:
+        _write_frames(_long_frames(where, sites, moments, runs), path)
         return
-    from nsgp_jax.io.netcdf import prediction_dataset
+    from nsgp_jax.io.netcdf import write_dataset
 
-    dataset = prediction_dataset(where, _own_coordinates(sites), moments, tables, attrs or {})
     with atomic_path(path) as temporary:
-        dataset.to_netcdf(temporary, engine="h5netcdf")
+        write_dataset(temporary, where, _own_coordinates(sites), moments, runs, attrs or {})
+
+
+def _runs(pieces: Iterable[Mapping[str, ArrayLike]], times: int, count: int) -> Iterator[Run]:
+    """Check that the pieces cover the places, and yield each with the places that it holds."""
+    start = 0
+    for columns in pieces:
+        shapes = {name: np.shape(column) for name, column in columns.items()}
+        size = max((shape[-1] for shape in shapes.values() if shape), default=count)
+        size = min(size, count - start)
+        for name, shape in shapes.items():
+            if shape not in ((times, size), (size,)):
+                raise InputError(f"{name} has shape {shape}, not (times, sites) = {times, size}")
+        tables = {name: np.broadcast_to(column, (times, size)) for name, column in columns.items()}
+        yield slice(start, start + size), tables
+        start += size
+    if start != count:
+        raise InputError(f"the columns have a shape for {start} sites, and there are {count}")
+
+
+def _check_room(path: Path, least: int) -> None:
+    usage = shutil.disk_usage(path.parent)
+    if usage.total and least > usage.free:  # Some mounts report no size.
+        raise InputError(
+            f"cannot write {path}: it needs over {least / 1e9:,.1f} GB, and "
+            f"{usage.free / 1e9:,.1f} GB are free; ask for fewer times or fewer points"
+        )
 
 
 def _own_coordinates(sites: Sites) -> dict[str, np.ndarray]:
@@ -92,7 +134,7 @@ def _own_coordinates(sites: Sites) -> dict[str, np.ndarray]:
 
 
 def _long_frames(
-    where: Sites | Grid, sites: Sites, times: np.ndarray | None, tables: Mapping[str, np.ndarray]
+    where: Sites | Grid, sites: Sites, times: np.ndarray | None, runs: Iterable[Run]
 ) -> Iterator[pd.DataFrame]:
     """Yield a row for each site and time, a block of sites at once."""
     gridded = isinstance(where, Grid)
@@ -102,12 +144,13 @@ def _long_frames(
         times = np.array(time_labels(times), dtype=object)
     count = 1 if times is None else len(times)
     step = max(_ROWS_AT_ONCE // max(count, 1), 1)
-    for start in range(0, len(sites), step):
-        block = slice(start, start + step)
-        rows = {name: np.repeat(column[block], count) for name, column in places.items()}
-        if times is not None:
-            rows["time"] = np.tile(times, len(names[block]))
-        yield pd.DataFrame(rows | {name: t[:, block].T.ravel() for name, t in tables.items()})
+    for run, tables in runs:
+        for start in range(0, run.stop - run.start, step):
+            block = slice(start, start + step)
+            rows = {name: np.repeat(column[run][block], count) for name, column in places.items()}
+            if times is not None:
+                rows["time"] = np.tile(times, len(names[run][block]))
+            yield pd.DataFrame(rows | {name: t[:, block].T.ravel() for name, t in tables.items()})
 
 
 def _write_frames(frames: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:
