@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,17 @@ class Sites:
     @property
     def names(self) -> tuple[str, ...]:
         """One label a site."""
-        return self._names or tuple(str(i + 1) for i in range(len(self)))
+        names = self.lazy_names
+        return names.text if isinstance(names, labels.Numbered) else tuple(names)
+
+    @property
+    def lazy_names(self) -> Sequence[str]:
+        """The names, for a message or for other `Sites`, at no cost until they are read."""
+        return self._names or self._numbered
+
+    @cached_property
+    def _numbered(self) -> labels.Numbered:
+        return labels.Numbered(np.arange(1, len(self) + 1))
 
     @property
     def known(self) -> labels.Known:
@@ -103,7 +114,7 @@ class Sites:
         picked = self.positions(index)
         chosen = Sites(
             self.coords[picked],
-            names=[self._names[i] if self._names else str(i + 1) for i in picked],
+            names=labels.picked_names(self.lazy_names, picked),
             covariates={name: column[picked] for name, column in self.covariates.items()},
             crs=self.crs,
             lonlat=None if self.lonlat is None else self.lonlat[picked],
@@ -118,9 +129,8 @@ class Sites:
         return f"Sites({len(self)} in {self.coords.shape[1]}-D)"
 
     def _check_finite(self, what: str, table: np.ndarray) -> None:
-        bad = np.flatnonzero(~np.isfinite(table).all(axis=1))
-        if bad.size:
-            names = self.names
+        if not np.isfinite(table).all():
+            bad, names = np.flatnonzero(~np.isfinite(table).all(axis=1)), self.lazy_names
             raise InputError(
                 f"{what} is NaN or infinite at site {listing(names[i] for i in bad)}; "
                 "fill it in or remove the site"

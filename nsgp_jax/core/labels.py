@@ -3,7 +3,9 @@
 An array has no labels, and nor has an axis that counts 0, 1, 2, ...: these go by position.
 """
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +18,39 @@ from nsgp_jax.errors import InputError, listing
 _REMEDY = "correct the labels, or give .to_numpy() to match by position"
 
 
+class Numbered(Sequence[str]):
+    """Names that are whole numbers, and become text only when they are read."""
+
+    def __init__(self, numbers: np.ndarray) -> None:
+        self.numbers = numbers
+
+    @cached_property
+    def text(self) -> tuple[str, ...]:
+        """All the names."""
+        return tuple(map(str, self.numbers.tolist()))
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.text[index] if isinstance(index, slice) else str(self.numbers[index])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.text)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+
+def picked_names(names: Sequence[str], positions: np.ndarray) -> Sequence[str]:
+    """Return the names at some positions."""
+    if isinstance(names, Numbered):
+        return Numbered(names.numbers[positions])
+    return tuple(map(names.__getitem__, positions.tolist()))
+
+
 class Known(NamedTuple):
     """The number of some sites, any names, and the index of any table that they came from."""
 
     size: int
-    names: tuple[str, ...] | None
+    names: Sequence[str] | None
     rows: pd.Index | None
 
 
@@ -62,7 +92,7 @@ def index_of(*tables: Any) -> pd.Index | None:
     return next((table.index for table in labelled), None)
 
 
-def site_names(names: Any, sites: Known) -> tuple[str, ...] | None:
+def site_names(names: Any, sites: Known) -> Sequence[str] | None:
     """Return the names given, or else those in the sites' index."""
     rows = sites.rows
     named = rows is not None and rows.is_unique and rows.nlevels == 1 and rows.dtype.kind != "f"
@@ -70,10 +100,11 @@ def site_names(names: Any, sites: Known) -> tuple[str, ...] | None:
     if names is None:
         return own
     names = by_site("the site names", names, sites)
-    found = tuple(str(name) for name in (names.to_numpy() if hasattr(names, "iloc") else names))
+    names = names.to_numpy() if hasattr(names, "iloc") else names
+    found = names if isinstance(names, Numbered) else tuple(map(str, names))
     if len(found) != sites.size:
         raise InputError(f"there are {len(found)} site names for {sites.size} sites")
-    if own and own != found and set(own) == set(found):
+    if own and tuple(own) != tuple(found) and set(own) == set(found):
         raise InputError(
             f"the site names ({listing(found)}) are the coordinates' own labels in another order "
             f"({listing(own)}); leave the names out"
@@ -163,7 +194,7 @@ def _site_order(what: str, index: pd.Index, sites: Known) -> np.ndarray | None:
     if _counts_up(index) and len(index) == sites.size:
         return None
     given, numbers = _text(index), _numbers_rows(index)
-    default = () if numbers else tuple(str(i + 1) for i in range(sites.size))
+    default = () if numbers else Numbered(np.arange(1, sites.size + 1))
     rows = () if sites.rows is None else _text(sites.rows)
     names = () if _counts_up(index) else sites.names or default
     if (
@@ -173,7 +204,7 @@ def _site_order(what: str, index: pd.Index, sites: Known) -> np.ndarray | None:
     ):
         rows = ()
     for wanted in (rows, names) if numbers else (names, rows):
-        if wanted and (order := _look_up(wanted, given)) is not None:
+        if wanted and (order := _look_up(tuple(wanted), given)) is not None:
             return order
     own = sites.names or (() if sites.rows is None or _counts_up(sites.rows) else rows)
     # Leftover numbers of rows say nothing about names, nor names about them.
@@ -227,4 +258,6 @@ def _numbers_rows(index: Any) -> bool:
 
 
 def _text(labels: Any) -> tuple[str, ...]:
+    if isinstance(labels, pd.Index) and labels.dtype.kind in "iu":
+        return tuple(map(str, labels.tolist()))
     return tuple(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in labels)

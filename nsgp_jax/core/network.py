@@ -1,15 +1,28 @@
 """How the sites lie."""
 
+from itertools import pairwise
+
 import numpy as np
+from jaxtyping import Float
 
 from nsgp_jax.core.data import Sites
+from nsgp_jax.core.groups import groups
+from nsgp_jax.core.labels import picked_names
+
+
+def count_places(coords: Float[np.ndarray, "n d"]) -> int:
+    """Count the distinct locations."""
+    return int(groups(*coords.T).max()) + 1
 
 
 def repeated_sites(sites: Sites) -> list[str]:
     """Name the groups of sites that share a location."""
-    _, group, counts = np.unique(sites.coords, axis=0, return_inverse=True, return_counts=True)
-    names = np.array(sites.names)
-    return [" = ".join(names[group.ravel() == g]) for g in np.flatnonzero(counts > 1)]
+    place = groups(*sites.coords.T)
+    shared = np.flatnonzero(np.bincount(place)[place] > 1)
+    shared = shared[np.lexsort(sites.coords[shared].T[::-1])]
+    names = list(picked_names(sites.lazy_names, shared))
+    bounds = np.flatnonzero(np.diff(place[shared], prepend=-1, append=-1)).tolist()
+    return [" = ".join(names[start:end]) for start, end in pairwise(bounds)]
 
 
 def spans_space(sites: Sites) -> bool:

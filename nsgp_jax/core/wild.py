@@ -1,5 +1,7 @@
 """Values that lie so far from the rest that they are probably mistakes."""
 
+import math
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -16,7 +18,7 @@ def wild_notes(data: Data) -> list[str]:
     far = wild(data.values)
     if not far.any():
         return []
-    names = data.sites.names
+    names = data.sites.lazy_names
     when = [""] if data.times is None else [f", time {time}" for time in data.times]
     places = [f"at site {names[i]}{when[t]}" for t, i in np.argwhere(far)]
     return [f"{describe_wild(data.values, far, places)}, and may dominate the fit; check the data"]
@@ -37,9 +39,10 @@ def wild(values: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
     values. If the rest have one sign, it must be wide in logarithms too, which spares the long
     tail of skewed data. NaN is passed over.
     """
-    known = np.sort(values[~np.isnan(values)])
-    if known.size < 4:
+    known = values[~np.isnan(values)]
+    if known.size < 4 or _gapless(known):
         return np.zeros(values.shape, dtype=bool)
+    known = np.sort(known)
     outward = known[np.argsort(abs(known - np.median(known)), kind="stable")]
     low, high = np.minimum.accumulate(outward)[:-1], np.maximum.accumulate(outward)[:-1]
     gaps = np.maximum(outward[1:] - high, low - outward[1:])
@@ -55,6 +58,18 @@ def wild(values: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
         ):
             return (values < low[i]) | (values > high[i])
     return np.zeros(values.shape, dtype=bool)
+
+
+def _gapless(known: Float[np.ndarray, " n"]) -> bool:
+    """Rule out a wide gap without sorting everything: the rest span at least the middle half."""
+    tame = math.ceil((1 - _MOST_WILD) * known.size)
+    lower = np.partition(known, tame - 1)[:tame]
+    high, low = lower[-1], np.partition(lower, known.size - tame)[known.size - tame]
+    half = (high - low) / 2
+    below = np.sort(np.append(known[known < low - half], low - half))
+    above = np.sort(np.append(known[known > high + half], high + half))
+    step = max(np.diff(below).max(initial=0), np.diff(above).max(initial=0))
+    return bool(step + half < 0.9 * _GAP_IN_RANGES * (high - low))
 
 
 def _in_long_tail(value: float, rest: Float[np.ndarray, " n"], caution: float) -> bool:
