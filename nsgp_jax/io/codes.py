@@ -1,6 +1,7 @@
 """Numbers that stand for a missing value, such as -999."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from nsgp_jax.core.wild import wild
@@ -34,7 +35,10 @@ _FILL = 1e20  # NetCDF's and GDAL's fill values are at least this large.
 def among(numbers: Float[np.ndarray, " n"], marks: list[float]) -> Bool[np.ndarray, " n"]:
     """Flag the numbers that equal a mark, in double or in single precision."""
     with np.errstate(over="ignore"):
-        return np.isin(numbers, np.concatenate([marks, np.array(marks, dtype=np.float32)]))
+        both = np.concatenate([marks, np.array(marks, dtype=np.float32)])
+    if len(both) < 10:
+        return np.isin(numbers, both)
+    return pd.Index(numbers, copy=False).isin(both)
 
 
 def likely_codes(numbers: Float[np.ndarray, " n"], real: Bool[np.ndarray, " n"]) -> list[float]:
@@ -43,24 +47,31 @@ def likely_codes(numbers: Float[np.ndarray, " n"], real: Bool[np.ndarray, " n"])
     Args:
         real: The numbers that are known to be no codes.
     """
-    plain = (among(numbers, _PLAIN) | (abs(numbers) >= _FILL)) & ~real
-    possible = among(numbers, _POSSIBLE) & ~real & ~plain
+    usual = among(numbers, _PLAIN + _POSSIBLE) & ~real
+    plain = (abs(numbers) >= _FILL) & ~real
+    plain[usual] = among(numbers[usual], _PLAIN)
+    possible = usual & ~plain
     rest = ~plain & ~np.isnan(numbers)
     if not (plain | possible).any() or not rest.any():
         return []
-    others, counts = np.unique(numbers[rest], return_counts=True)
-    codes = []
-    for code in np.unique(numbers[plain]):
+    codes = _plain_codes(numbers[plain], numbers[rest]) if plain.any() else []
+    far = set(numbers[wild(np.where(rest, numbers, np.nan)) & possible].tolist())
+    others = numbers[rest & ~possible]
+    # A long tail can end far out, but not on the other side of zero.
+    opposed = (numbers[possible] < 0).any() and (others >= 0).all()
+    others = np.unique(others if opposed else others[:0])
+    found = np.unique(numbers[possible]).tolist()
+    return codes + [code for code in found if code in far or (code < 0 and _beyond(code, others))]
+
+
+def _plain_codes(plain: Float[np.ndarray, " k"], rest: Float[np.ndarray, " n"]) -> list[float]:
+    others, counts = np.unique(rest, return_counts=True)
+    codes, most, largest = [], counts.max(), abs(others).max()
+    for code, count in zip(*np.unique(plain, return_counts=True), strict=True):
         apart = others[0] > 0.75 * code if code < 0 else others[-1] < 0.5 * code
-        common = abs(code) >= 999 and (numbers == code).sum() > 2 * counts.max()
-        huge = abs(code) >= _FILL and abs(others).max() > _FILL / 1e3
+        common = abs(code) >= 999 and count > 2 * most
+        huge = abs(code) >= _FILL and largest > _FILL / 1e3
         if (apart or common or _beyond(code, others)) and not huge:
-            codes.append(float(code))
-    others = np.unique(numbers[rest & ~possible])
-    far = wild(np.where(rest, numbers, np.nan))
-    for code in np.unique(numbers[possible]):
-        # A long tail can end far out, but not on the other side of zero.
-        if far[numbers == code].any() or (_beyond(code, others) and code < 0 <= others[0]):
             codes.append(float(code))
     return codes
 
@@ -73,8 +84,10 @@ def repeated_wild(numbers: Float[np.ndarray, " n"], real: Bool[np.ndarray, " n"]
 
 def lone_negative(numbers: Float[np.ndarray, " n"], real: Bool[np.ndarray, " n"]) -> float | None:
     """Return a code such as -1 or -9, if it lies below amounts that stop short at zero."""
-    negative, amounts = np.unique(numbers[numbers < 0]), numbers[numbers >= 0]
-    if len(negative) != 1 or real[numbers < 0].any() or len(np.unique(amounts)) < 8:
+    negative, amounts = numbers[numbers < 0], numbers[numbers >= 0]
+    if not negative.size or (negative != negative[0]).any() or real[numbers < 0].any():
+        return None
+    if len(pd.unique(amounts)) < 8:
         return None
     clear = amounts.min() - negative[0] > 2 * (np.quantile(amounts, 0.2) - amounts.min())
     return float(negative[0]) if clear and among(negative, _PLAIN + _POSSIBLE)[0] else None
@@ -82,4 +95,4 @@ def lone_negative(numbers: Float[np.ndarray, " n"], real: Bool[np.ndarray, " n"]
 
 def _beyond(code: float, others: Float[np.ndarray, " k"]) -> bool:
     """Say whether a code is further from enough distinct, sorted numbers than they range."""
-    return len(others) >= 8 and max(others[0] - code, code - others[-1]) > np.ptp(others)
+    return len(others) >= 8 and max(others[0] - code, code - others[-1]) > others[-1] - others[0]

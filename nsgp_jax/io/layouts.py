@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from nsgp_jax.core.data import Data
-from nsgp_jax.core.groups import groups
+from nsgp_jax.core.groups import firsts, groups
+from nsgp_jax.core.labels import Numbered
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.columns import Roles, finer_time, time_names
 from nsgp_jax.io.headings import VAGUE_SITE_HEADINGS, no_column, word
@@ -64,12 +65,13 @@ def long_entries(
             "its sites; name the column with --site-column",
         )
     else:
-        site_names(table.take(observed), roles.site)
-        labels, names = table.labels(roles.site), network.names
-        site = look_up(labels.tolist(), names)
+        codes, names = table.codes(roles.site), network.names
+        labels = table.take(firsts(codes)).labels(roles.site)
+        site_names(table.take(observed & (labels == "")[codes]), roles.site)
+        site = look_up(labels.tolist(), names)[codes]
         if (unknown := observed & (site < 0)).any():
             row = first_of(unknown)
-            cause = unknown_site(labels[row], names, network.table.name)
+            cause = unknown_site(labels[codes[row]], names, network.table.name)
             raise table.error(row, roles.site, f"{cause}; add it there or correct the name")
     roles = roles._replace(value=value, spare=tuple(c for c in roles.spare if c != value))
     return Entries(table, roles, names, np.flatnonzero(observed), site[observed], values[observed])
@@ -77,24 +79,26 @@ def long_entries(
 
 def _own_sites(
     table: Table, roles: Roles, observed: np.ndarray, like: Data | None, options: Options
-) -> tuple[Roles, np.ndarray, list[str]]:
+) -> tuple[Roles, np.ndarray, Sequence[str]]:
     """Tell sites apart by name, or by place when replicated, or else make one of each row."""
     place = np.arange(len(table))
     if roles.coords:
         place = groups(*(read_coordinates(table, roles, options) + 0.0).T)
     if roles.site is not None:
-        site, names = pd.factorize(table.labels(roles.site))
+        site = table.codes(roles.site)
+        names = table.take(firsts(site)).labels(roles.site)
         vague = options.site_column is None and word(table, roles.site) in VAGUE_SITE_HEADINGS
         pairs = groups(site, place).max() + 1
         numbers_rows = bool(roles.time) and len(names) == len(table) > place.max() + 1
         if not (vague and roles.coords and (pairs > len(names) or numbers_rows)):
-            site_names(table.take(observed), roles.site)
+            site_names(table.take(observed & (names == "")[site]), roles.site)
             if roles.time and roles.coords:
-                _note_shared_places(table.name, names[site[observed]], place[observed])
+                seen = np.flatnonzero(observed)[firsts(groups(site[observed], place[observed]))]
+                _note_shared_places(table.name, names[site[seen]], place[seen])
             return roles, site, list(names)
     replicated = bool(roles.time)
     if replicated and options.time_column is None:
-        moment = groups(*(table.labels(column) for column in roles.time))
+        moment = groups(*(table.codes(column) for column in roles.time))
         # Times of which no two rows share one cannot be replicates: they label a single series.
         shared = moment.max() + 1 < len(table)
         replicated = shared and not _scattered(place[observed], moment[observed], like)
@@ -108,7 +112,7 @@ def _own_sites(
         )
     if roles.site is not None:
         roles = roles._replace(site=None, spare=(*roles.spare, roles.site))
-    return roles, site, [str(i + 1) for i in range(site.max() + 1)]
+    return roles, site, Numbered(np.arange(1, site.max() + 2))
 
 
 def _scattered(place: np.ndarray, moment: np.ndarray, like: Data | None) -> bool:
@@ -124,7 +128,7 @@ def _scattered(place: np.ndarray, moment: np.ndarray, like: Data | None) -> bool
 
 def _note_shared_places(source: str, names: np.ndarray, place: np.ndarray) -> None:
     """Point out names at one location, since one may be a misspelling of the other."""
-    pairs = pd.DataFrame({"name": names, "place": place}).drop_duplicates()
+    pairs = pd.DataFrame({"name": names, "place": place})
     shared = pairs[pairs.duplicated("place", keep=False)].sort_values("place", kind="stable")
     if len(shared):
         log.warning(

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
 from typing import Literal
 
@@ -13,6 +14,7 @@ from jaxtyping import Float
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.codes import among, likely_codes, lone_negative, repeated_wild
 from nsgp_jax.io.options import Options
+from nsgp_jax.io.regular import short_decimals
 from nsgp_jax.io.table import Table, distinct, first_of, label
 
 log = logging.getLogger("nsgp_jax")
@@ -33,6 +35,8 @@ _GRAMMAR = {
     )
     for mark, point, group in (("point", ".", ","), ("comma", ",", "."))
 }
+# Text of these characters that `float` accepts is a number with a decimal point, and no other.
+_PLAIN = b"\0 +-.0123456789Ee"
 _SHARE_OF_LIMIT = {"missing": np.nan, "limit": 1.0, "half": 0.5, "zero": 0.0}
 _ASK_DECIMAL = "say which is the decimal mark with --decimal point or --decimal comma"
 
@@ -46,12 +50,14 @@ def read_numbers(
     for column, block in zip(columns, blocks, strict=True):
         if block.dtype.kind in "Mmc":
             raise table.error(0, column, f"'{block[0]}' is not a real number")
-    cells = np.stack([block.astype(float if native else object) for block in blocks], 1).ravel()
 
     def fault(position: int, cause: str) -> InputError:
         return table.error(position // len(columns), columns[position % len(columns)], cause)
 
-    numbers = cells if native else _parse(cells, table, options, kind, fault)
+    numbers = _plain_numbers(table, columns, options, kind) if table.encoded else None
+    if numbers is None:
+        cells = np.stack([block.astype(float if native else object) for block in blocks], 1).ravel()
+        numbers = cells if native else _parse(cells, table, options, kind, fault)
     if kind in ("value", "covariate"):
         numbers[_among(numbers, options.missing)] = np.nan
     if np.isinf(numbers).any():
@@ -82,6 +88,60 @@ def _to_float(text: str, mark: str) -> float:
     return float(text.replace(".", "").replace(",", "."))
 
 
+def _plain_numbers(
+    table: Table, columns: Sequence[int], options: Options, kind: Kind
+) -> np.ndarray | None:
+    """Return in bulk what `_parse` would, if there are only plain numbers and missing marks."""
+    if kind != "degrees" and options.decimal != "point":
+        shown = _marks_shown(table)
+        if options.decimal or "comma" in shown or (not shown and table.separator == ";"):
+            return None
+    blocks = []
+    for column in columns:
+        if column not in table.parsed:
+            table.parsed[column] = _plain_column(table.columns[column], options)
+        if (numbers := table.parsed[column]) is None:
+            return None
+        blocks.append(numbers)
+    return np.stack(blocks, 1).ravel()
+
+
+def _plain_column(cells: np.ndarray, options: Options) -> np.ndarray | None:
+    numbers = short_decimals(cells)
+    left = np.flatnonzero(np.isnan(numbers))
+    cells = cells[left]
+    characters = cells.view(np.uint8).reshape(-1, cells.itemsize)
+    plain = (characters - ord("0") < 10).any(axis=1)
+    if cells.tobytes().translate(None, _PLAIN):
+        plain &= np.isin(np.arange(256), list(_PLAIN))[characters].all(axis=1)
+    marked = {mark.casefold() for mark in options.missing}
+    if not all(_is_missing(label(cell), marked) for cell in distinct(cells[~plain])[1]):
+        return None
+    try:
+        with np.errstate(over="ignore"):
+            numbers[left[plain]] = cells[plain].astype(float)
+    except ValueError:
+        return None
+    return numbers
+
+
+def _is_missing(text: str, marked: set[str]) -> bool:
+    return text.casefold() in MISSING or (text.casefold() in marked and not is_number(text))
+
+
+def _marks_shown(table: Table) -> set[str]:
+    """Return the decimal marks that the first rows of any column prove."""
+    cells = [cell for column in table.columns for cell in column[:500].tolist()]
+    if table.encoded:
+        # Only a cell with a comma or several points can prove the comma, and one proof is enough.
+        commas = [cell for cell in cells if b"," in cell or cell.count(b".") > 1]
+        dotted = (cell for cell in cells if b"." in cell)
+        points = (cell for cell in dotted if _marks(cell.decode().strip()) == ["point"])
+        cells = [cell.decode() for cell in (*commas, *islice(points, 1))]
+    texts = (cell.strip() for cell in cells if isinstance(cell, str))
+    return {marks[0] for text in texts if len(marks := _marks(text)) == 1}
+
+
 def _parse(
     cells: np.ndarray, table: Table, options: Options, kind: Kind, fault: Fault
 ) -> np.ndarray:
@@ -98,7 +158,7 @@ def _parse(
             numbers[code] = float(cell)
             continue
         text = label(cell)
-        if text.casefold() in MISSING or (text.casefold() in marked and not is_number(text)):
+        if _is_missing(text, marked):
             continue
         if kind == "value" and text[0] in "<>≤≥" and is_number(limit := text[1:].lstrip("= ")):
             choices = list(_SHARE_OF_LIMIT)[: 4 if text[0] in "<≤" else 2]
@@ -154,8 +214,7 @@ def _decimal_mark(texts: dict[int, str], table: Table, fault: Fault) -> str:
         return "point"
     elif len(doubt) == 1:
         (mark,) = doubt
-        cells = (cell for column in table.columns for cell in column[:500] if isinstance(cell, str))
-        elsewhere = {marks[0] for cell in cells if len(marks := _marks(cell.strip())) == 1}
+        elsewhere = _marks_shown(table)
         if elsewhere == {mark} or (
             mark == "point" and "comma" not in elsewhere and table.separator != ";"
         ):

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.groups import groups
+from nsgp_jax.core.labels import picked_names
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io import columns, headings, layouts, quantities
 from nsgp_jax.io.layouts import Entries, Network
@@ -211,7 +213,7 @@ def _rows_of(network: Network, kept: np.ndarray) -> Rows:
 
 
 def _note_unobserved(names: Sequence[str], kept: np.ndarray) -> None:
-    absent = [names[i] for i in np.setdiff1d(np.arange(len(names)), kept) if names[i]]
+    absent = [name for name in picked_names(names, np.delete(np.arange(len(names)), kept)) if name]
     if absent:
         log.info("sites with no observation are left out (%d): %s", len(absent), listing(absent))
 
@@ -227,9 +229,9 @@ def _assemble(
     """Lay the observations out as times by sites."""
     if not entries.value.size:
         raise InputError(f"{entries.table.name} has no observations: every value is missing")
-    kept, site = np.unique(entries.site, return_inverse=True)
+    kept, site = _ranks(entries.site)
     _note_unobserved(entries.names, kept)
-    names = [entries.names[i] for i in kept]
+    names = picked_names(entries.names, kept)
     times, time = _time_axis(entries, len(kept), like, options, wide)
     if options.repeats == "keep" and times is None:
         order = np.argsort(site, kind="stable")
@@ -268,6 +270,12 @@ def _assemble(
     return Data(places, values[0] if times is None else values, times=times)
 
 
+def _ranks(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct positions in order, and where each is among them."""
+    present = np.bincount(positions) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[positions]
+
+
 def _time_axis(
     entries: Entries, sites: int, like: Data | None, options: Options, wide: bool
 ) -> tuple[np.ndarray | None, np.ndarray]:
@@ -286,7 +294,7 @@ def _time_axis(
                 table.header[roles.time[0]],
             )
         return single
-    rows, position = np.unique(entries.row, return_inverse=True)
+    rows, position = _ranks(entries.row)
     if not roles.time:
         return rows, position
     times, time = read_times(table.take(rows), _time_columns(entries, like, options), options)
@@ -317,8 +325,7 @@ def _time_columns(entries: Entries, like: Data | None, options: Options) -> tupl
             return finer
 
     def count(parts: tuple[int, ...], *sites: np.ndarray) -> int:
-        labels = [table.labels(column)[entries.row] for column in parts]
-        return len(pd.MultiIndex.from_arrays([*sites, *labels]).unique())
+        return groups(*sites, *(table.codes(column)[entries.row] for column in parts)).max() + 1
 
     most = count(finer, entries.site)
     if most == count(time, entries.site):

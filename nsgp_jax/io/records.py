@@ -14,6 +14,7 @@ import numpy as np
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.numbers import is_number
+from nsgp_jax.io.regular import split_regular
 from nsgp_jax.io.table import Table, label
 from nsgp_jax.limits import check_limit
 
@@ -23,6 +24,7 @@ Record = tuple[int, list[Any]]
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _ROWS_SEARCHED = 200
+_HEAD = 300  # lines of a long text that the csv module splits; the rest may be regular
 _SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 _UNIT = re.compile(r"[(\[].*[)\]]|°.?|deg(rees?)?([_ ].*)?|utc", re.IGNORECASE)
 
@@ -36,12 +38,16 @@ class Expected(NamedTuple):
 
 def table_from_text(text: str, name: str, expected: Expected) -> Table:
     """Split text by the separator that yields the most convincing header."""
-    text = re.sub(r"\r+\n|\r", "\n", text.replace("\0", "")).rstrip("\x1a")
+    text = text.replace("\0", "").rstrip("\x1a")
+    if "\r" in text:
+        text = re.sub(r"\r+\n", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
+        text = text.replace("\r", "\n")
     check_limit("observations", text.count("\n"))
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
-    start = "\n".join(text.split("\n", _ROWS_SEARCHED)[:_ROWS_SEARCHED])
+    lines = text.split("\n", _HEAD)
+    start = "\n".join(lines[:_ROWS_SEARCHED])
 
     def merit(separator: str) -> tuple[int, ...]:
         try:
@@ -52,7 +58,13 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
         # Spaces also split titles and dates, so they lose to any other convincing separator.
         return (separator != " " and found[:2] == (2, True), *found)
 
-    separator = declared[1] if declared else max(_SEPARATORS, key=merit)
+    # Any that is absent splits nothing, so one of them stands for all.
+    alike = [mark for mark in _SEPARATORS if mark not in start and mark != " "][1:]
+    choices = (mark for mark in _SEPARATORS if mark not in alike)
+    separator = declared[1] if declared else max(choices, key=merit)
+    if len(lines) > _HEAD and (table := _from_regular(lines, name, expected, separator)):
+        return table
+    del lines
     try:
         records = list(_split(text, name, separator))
     except InputError:  # The csv module allows no space after a closing quotation mark.
@@ -61,10 +73,49 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
     return table_from_records(records, name, expected, separator)
 
 
+def _from_regular(lines: list[str], name: str, expected: Expected, separator: str) -> Table | None:
+    """Read the first lines with care and the rest in bulk, or return None if that could differ."""
+    try:
+        records = list(_split("\n".join(lines[:-1]) + "\n", name, separator))
+    except InputError:
+        return None
+    if len(records) < _ROWS_SEARCHED:
+        return None
+    position = _find_header(records[:_ROWS_SEARCHED], expected)[0]
+    headings = records[position][1]
+    body = [cells for _, cells in records[position + 1 :] if cells != headings]
+    if sum(len(cells) == len(headings) for cells in body) < 2:
+        return None
+    rest = split_regular(lines[-1], separator, headings)
+    if rest is None:
+        return None
+    # One long cell would widen every cell of its column.
+    pairs = (pair for cells in body for pair in zip(cells, rest, strict=False))
+    if any(len(cell) > column.itemsize + 100 for cell, column in pairs):
+        return None
+    head = _table(records, name, expected, separator)
+    columns = [
+        np.concatenate([[cell.encode(errors="replace") for cell in above], below])
+        for above, below in zip(head.columns, rest, strict=True)
+    ]
+    rows = np.concatenate([head.rows, len(lines) + np.arange(len(rest[0]))])
+    table = Table(name, head.header, columns, rows, separator, encoded=True)
+    _refuse_summary(table)
+    return table
+
+
 def table_from_records(
     records: Iterable[Record], name: str, expected: Expected, separator: str | None = None
 ) -> Table:
     """Find the header among numbered rows, none of them blank, and check the rows below it."""
+    table = _table(records, name, expected, separator)
+    _refuse_summary(table)
+    return table
+
+
+def _table(
+    records: Iterable[Record], name: str, expected: Expected, separator: str | None
+) -> Table:
     records = iter(records)
     sample = list(islice(records, _ROWS_SEARCHED))
     if not sample:
@@ -89,9 +140,7 @@ def table_from_records(
     if not body:
         raise InputError(f"{name} has no rows of data below its header (row {header_row})")
     columns = list(np.array(body, dtype=object).T)
-    table = Table(name, [label(cell) for cell in headings], columns, np.array(rows), separator)
-    _refuse_summary(table)
-    return table
+    return Table(name, [label(cell) for cell in headings], columns, np.array(rows), separator)
 
 
 def _split(text: str, name: str, separator: str, strict: bool = True) -> Iterator[Record]:

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nsgp_jax.core.groups import firsts, groups
 from nsgp_jax.errors import InputError
 
 # A spreadsheet runs text that starts like this as a formula, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
+_TIDY = b"\0" + bytes(range(33, 127)).replace(b"'", b"")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Table:
         declared: By column, the heading that the source's attributes put in place of its own.
         units: By column, the unit that those attributes state.
         labelling: Columns that only label the rows: coordinates, and those that selected them.
+        encoded: The columns are a text file's, as arrays of UTF-8 bytes.
+        parsed: By column, the numbers of such text once they are read, or None if it is not plain.
     """
 
     name: str
@@ -39,6 +43,8 @@ class Table:
     declared: dict[int, str] = field(default_factory=dict)
     units: dict[int, str] = field(default_factory=dict)
     labelling: frozenset[int] = frozenset()
+    encoded: bool = False
+    parsed: dict[int, np.ndarray | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -46,19 +52,40 @@ class Table:
     def take(self, index: np.ndarray) -> Table:
         """Return the rows picked by positions or a mask."""
         columns = [column[index] for column in self.columns]
-        return replace(self, columns=columns, rows=self.rows[index])
+        parsed = {i: numbers[index] for i, numbers in self.parsed.items() if numbers is not None}
+        return replace(self, columns=columns, rows=self.rows[index], parsed=dict(parsed))
 
     def labels(self, column: int) -> np.ndarray:
         """Return a column as tidy text."""
+        codes, texts = self._labels(column)
+        return np.array(texts, dtype=object)[codes]
+
+    def codes(self, column: int) -> np.ndarray:
+        """Return a number for each row's label, from 0 in order of first appearance."""
+        if self._tidy(column):
+            return _byte_codes(self.columns[column])
+        codes, texts = self._labels(column)
+        return groups(np.array(texts, dtype=object))[codes]
+
+    def _labels(self, column: int) -> tuple[np.ndarray, list[str]]:
         codes, cells = distinct(self.columns[column])
-        return np.array([label(cell) for cell in cells], dtype=object)[codes]
+        return codes, list(map(bytes.decode if self._tidy(column) else label, cells))
+
+    def _tidy(self, column: int) -> bool:
+        """Say whether a column is encoded text that `label` would leave as it is."""
+        return self.encoded and not self.columns[column].tobytes().translate(None, _TIDY)
 
     def counts_rows(self, column: int, *, loosely: bool = False) -> bool:
         """Say whether a column numbers the rows in any order; loosely, with gaps or in groups."""
         cells = self.columns[column]
-        if len(cells) < 4 or column in self.units or not all(label(c).isdecimal() for c in cells):
+        if len(cells) < 4 or column in self.units or not label(cells[0]).isdecimal():
             return False
-        numbers = self.labels(column).astype(float)
+        if self.encoded and np.strings.isdigit(cells).all():
+            numbers = cells.astype(float)
+        elif all(label(cell).isdecimal() for cell in cells):
+            numbers = self.labels(column).astype(float)
+        else:
+            return False
         steps = np.diff(numbers)
         if (np.diff(np.sort(numbers)) == 1).all():
             return True
@@ -76,8 +103,16 @@ class Table:
 
 def distinct(cells: np.ndarray) -> tuple[np.ndarray, list[Any]]:
     """Return each cell's code and the distinct cells, in order of first appearance."""
+    if cells.dtype.kind == "S":
+        codes = _byte_codes(cells)
+        return codes, cells[firsts(codes)].tolist()
     codes, uniques = pd.factorize(cells, use_na_sentinel=False)
     return codes, list(uniques)
+
+
+def _byte_codes(cells: np.ndarray) -> np.ndarray:
+    words = -(-cells.itemsize // 8)
+    return groups(*cells.astype(f"S{8 * words}").view(np.uint64).reshape(len(cells), words).T)
 
 
 def first_of(mask: np.ndarray) -> int:
