@@ -13,6 +13,7 @@ from nsgp_jax.prediction.leave_one_out import checked_times, left_out_probabilit
 from nsgp_jax.report import drawing
 from nsgp_jax.report.drawing import BLUE, ORANGE, RED, axes
 from nsgp_jax.report.draws import check_fit, member_with
+from nsgp_jax.report.places import MANY_SITES, sample
 
 _MOST_NAMED = 2
 
@@ -54,13 +55,16 @@ def draw_site_effects(fit: Fit, effects: structure.SiteEffects, ax: Axes | None 
     """Draw site effects that are already worked out."""
     ax, names = axes(ax), fit.data.sites.names
     x, extreme = np.arange(len(names)) + 1, np.ones(len(names))
+    shown = sample(fit.data.coords, MANY_SITES)
+    drawing.note_sample(ax, len(shown), len(names))
     ax.axhspan(0.5, 2, color="0.92", label="within a factor of 2")
     series = [("variance", effects.variance, BLUE, "o"), ("nugget", effects.nugget, ORANGE, "s")]
     for shift, (label, found, colour, marker) in zip((-0.15, 0.15), series, strict=True):
         if np.allclose(found.mean, 1):
             continue
-        ax.vlines(x + shift, found.lower, found.upper, color=colour, linewidth=0.7, alpha=0.5)
-        dots = np.column_stack([x + shift, found.mean])
+        dots = np.column_stack([x + shift, found.mean])[shown]
+        limits = found.lower[shown], found.upper[shown]
+        ax.vlines(dots[:, 0], *limits, color=colour, linewidth=0.7, alpha=0.5)
         drawing.mark_sites(ax, dots, c=colour, marker=marker, label=label)
         extreme = np.where(abs(np.log(found.mean)) > abs(np.log(extreme)), found.mean, extreme)
     ax.set(yscale="log", xlabel="sites, in the order of the data", ylabel="factor")

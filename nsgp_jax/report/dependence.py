@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from nsgp_jax import kernels
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled
-from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame, Points
+from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params, without_suffix
+from nsgp_jax.core.projection import EARTH_RADIUS, on_sphere
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.wls.dispersions import Dispersions, sample_dispersions
@@ -22,11 +23,13 @@ from nsgp_jax.parts.covariances import take_rows
 from nsgp_jax.prediction.structure import warp
 from nsgp_jax.prediction.targets import targets_of
 from nsgp_jax.report import drawing
+from nsgp_jax.report.charts import chart, chart_mesh
 from nsgp_jax.report.drawing import BLUE, GREEN, ORANGE, RED, axes, length_label
 from nsgp_jax.report.draws import check_fit, each_draw, is_warped, member_with, warped_member
-from nsgp_jax.report.places import check_plane, mesh, site_indices
+from nsgp_jax.report.places import check_plane, is_crowded, sample, site_indices
 
 _MOST_PAIRS = 20_000
+_PAIRED_IN_A_CROWD = 1_000
 _dispersions = compiled(sample_dispersions)
 
 
@@ -35,7 +38,10 @@ def _by_distance(fit: Fit) -> bool:
 
 
 def _distance_label(fit: Fit, deformed: bool) -> str:
-    return length_label("distance" + " in the deformed plane" * deformed, fit.data.sites)
+    sites = fit.data.sites
+    if on_sphere(sites.crs):
+        return length_label("chordal distance" + " after the warp" * deformed, sites)
+    return length_label("distance" + " in the deformed plane" * deformed, sites)
 
 
 def _correlations(model: Model, frame: Frame, params: Params, distances: Array) -> list[Array]:
@@ -47,6 +53,18 @@ def _correlations(model: Model, frame: Frame, params: Params, distances: Array) 
     return [rho, alpha, kernels.shp_correlation(rho, alpha, params["tau2"])]
 
 
+def _longest_distance(fit: Fit) -> float:
+    """A crowd can resolve a range far shorter than its region, so its curves end as they fade."""
+    longest = 2.5 * float(fit.frame.radius)
+    if on_sphere(fit.data.sites.crs):
+        longest = min(longest, 2 * EARTH_RADIUS)
+    if not is_crowded(fit.data.sites):
+        return longest
+    distances = longest * np.geomspace(1e-4, 1, 150)
+    highest = np.max(each_draw(fit, _correlations, distances), axis=(0, 1))
+    return float(distances[highest < 0.005].min(initial=longest))
+
+
 def correlation_curves(fit: Fit, ax: Axes | None = None) -> Axes:
     """Draw correlation against distance, without the nugget or site effects.
 
@@ -54,7 +72,7 @@ def correlation_curves(fit: Fit, ax: Axes | None = None) -> Axes:
     the field are drawn too (Huang 2008, eq. 2.2 and figure 2.4). Bands hold 95% of the draws.
     """
     member = member_with(fit, _by_distance, "this model's correlation is no function of distance")
-    distances = 2.5 * member.frame.radius * np.linspace(0, 1, 150) ** 2
+    distances = _longest_distance(member) * np.linspace(0, 1, 150) ** 2
     curves, ax = each_draw(member, _correlations, distances, bootstrap=True), axes(ax)
     centres = each_draw(member, _correlations, distances) if member.bootstrap else curves
     styles = [("process", BLUE, "-"), ("log variance", ORANGE, "--"), ("unconditional", GREEN, ":")]
@@ -70,13 +88,14 @@ def correlation_curves(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def observed_dispersions(fit: Fit) -> Dispersions:
-    """Return the sample dispersions on the model's scale, less any harmonics in time."""
+def observed_dispersions(fit: Fit, among: np.ndarray | None = None) -> Dispersions:
+    """Return the sample dispersions of all or some sites, on the model's scale, less any harmonics
+    in time."""
     if fit.data.sample_size < 4:
         raise InputError(f"dispersions need 4 or more times, and there are {fit.data.sample_size}")
     with jax.enable_x64(True):
         values = fit.model.mean.without_waves(fit.frame, model_values(fit.model, fit.data))
-        return jax.device_get(_dispersions(values))
+        return jax.device_get(_dispersions(values if among is None else values[:, among]))
 
 
 def _variogram(model: Model, frame: Frame, params: Params, distances: Array) -> Array:
@@ -89,23 +108,27 @@ def dispersion_cloud(fit: Fit, ax: Axes | None = None, *, deformed: bool = False
     """Draw each pair's sample dispersion, 2 (1 - r), against its distance.
 
     This is the form that Meiring's slides give to figure 8 of Damian et al. (2001). The fitted
-    variogram is drawn in the plane where it holds. At most 20,000 pairs are drawn.
+    variogram is drawn in the plane where it holds. At most 20,000 pairs are drawn; of over 5,000
+    sites, they are pairs among a random 1,000.
 
     Args:
         deformed: Measure the distances after the warp.
     """
     check_fit(fit)
     member = warped_member(fit) if deformed else fit
-    observed = observed_dispersions(member)
+    own = member.data.sites
+    among = sample(own.coords, _PAIRED_IN_A_CROWD if is_crowded(own) else len(own))
+    observed = observed_dispersions(member, among)
     first, second = np.nonzero(np.triu(observed.used))
     if not first.size:
         raise InputError("no two sites share 4 or more times, so there are no dispersions")
     kept = np.random.default_rng(0).permutation(len(first))[:_MOST_PAIRS]
     first, second = first[kept], second[kept]
-    points = warp(member) if deformed else member.data.coords
+    points = warp(member, own.select(among)) if deformed else own.coords[among]
     distances, ax = np.linalg.norm(points[first] - points[second], axis=1), axes(ax)
     dots = np.column_stack([distances, observed.values[first, second]])
     drawing.mark_sites(ax, dots, c=BLUE, alpha=float(np.clip(30 / len(dots) ** 0.5, 0.2, 0.8)))
+    drawing.note_sample(ax, len(among), len(own))
     if deformed == is_warped(member) and _by_distance(member):
         along = distances.max() * np.linspace(0, 1, 150) ** 2
         curve = each_draw(member, _variogram, along, latent=True).mean(axis=0)
@@ -140,18 +163,19 @@ def correlation_contours(
     """
     check_fit(fit)
     own = fit.data.sites
-    check_plane(own, "a map of correlation contours")
+    if deformed or not (on_sphere(own.crs) and spans_space(own)):
+        check_plane(own, "a map of correlation contours")
     if correlation is not None and not 0 < correlation < 1:
         raise InputError(f"the correlation is {correlation}; give a number between 0 and 1")
     members = ((1.0, warped_member(fit)),) if deformed else fit.members
-    chosen, grid = site_indices(own, sites, 6), mesh(own.coords, 64)
-    points = grid.reshape(-1, 2)
-    targets = targets_of(fit, Sites(points), with_mean=False)
+    chosen = site_indices(own, sites, 6)
+    points, grid = chart_mesh(own, 200 if is_crowded(own) else 128 if on_sphere(own.crs) else 64)
+    targets = targets_of(fit, points, with_mean=False)
     fields = np.sum([w * each_draw(m, _around, chosen, targets).mean(0) for w, m in members], 0)
     level = correlation or _round_level(fields)
-    places = own.coords
+    places = chart(own)
     if deformed:
-        images = warp(members[0][1], np.vstack([places, points]))[:, :2]
+        images = warp(members[0][1], np.vstack([places, points.coords]))[:, :2]
         places, grid = images[: len(own)], images[len(own) :].reshape(grid.shape)
 
     ax = axes(ax)

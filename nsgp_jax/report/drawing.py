@@ -12,10 +12,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.patheffects import withStroke
 
 from nsgp_jax.core.data import Sites
+from nsgp_jax.core.projection import on_sphere
+from nsgp_jax.report.charts import chart
 from nsgp_jax.report.page import PALETTE, plain_label
+from nsgp_jax.report.places import MOST_DOTS, sample
 
 BLUE, ORANGE, GREEN, RED = PALETTE[0], PALETTE[1], PALETTE[2], PALETTE[5]
 MOST_NAMES = 25
+_SAMPLE = "sample"
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -36,8 +40,14 @@ def label_plane(ax: Axes, sites: Sites, title: str, *, deformed: bool = False) -
     """Name the first two coordinates, and draw them to one scale unless that leaves a sliver."""
     names = ("east", "north") if sites.crs and not deformed else ("x", "y")
     x, y = (length_label("deformed " * deformed + name, sites) for name in names)
+    if on_sphere(sites.crs):
+        x, y = "longitude (°E)", "latitude (°N)"
+        ax.xaxis.set_major_formatter(
+            lambda lon, _: f"{lon - 360 * round(lon / 360):g}".replace("-", "\N{MINUS SIGN}")
+        )
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 1.5, 2, 3, 6, 10]))
     ax.set(xlabel=x, ylabel=y, title=title)
-    spans = np.ptp(sites.coords[:, :2], axis=0)
+    spans = np.ptp(chart(sites)[:, :2], axis=0)
     if spans.max() < 8 * spans.min():
         ax.set_aspect("equal")
 
@@ -48,14 +58,39 @@ def marker_area(count: int) -> float:
 
 
 def mark_sites(ax: Axes, points: Float[np.ndarray, "n k"], **style: Any) -> None:
-    """Draw a dot at each site."""
+    """Draw a dot at each site, or at a sample of very many."""
     plain: dict[str, Any] = {
         "s": marker_area(len(points)),
         "c": "black",
         "linewidths": 0,
         "zorder": 3,
     }
+    if len(points) > MOST_DOTS:
+        note_sample(ax, MOST_DOTS, len(points))
+        points, plain["rasterized"] = points[sample(points)], True
     ax.scatter(points[:, 0], points[:, 1], **plain | style)
+
+
+def note_sample(ax: Axes, shown: int, total: int) -> None:
+    """Say in a corner that only some of the sites are drawn, if so."""
+    if shown < total:
+        text = ax.annotate(
+            f"a random {shown:,} of {total:,} sites",
+            (1, 0),
+            xycoords="axes fraction",
+            xytext=(-3, 3 + 10 * len(samples_noted(ax))),
+            textcoords="offset points",
+            ha="right",
+            fontsize=7,
+            zorder=6,
+            path_effects=[withStroke(linewidth=2, foreground="white")],
+        )
+        text.set_gid(_SAMPLE)
+
+
+def samples_noted(ax: Axes) -> list[str]:
+    """Return what `note_sample` wrote."""
+    return [text.get_text() for text in ax.texts if text.get_gid() == _SAMPLE]
 
 
 def name_points(ax: Axes, points: Float[np.ndarray, "n k"], names: Sequence[str]) -> None:

@@ -9,17 +9,19 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nsgp_jax.atomic import check_destination
+from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.evaluate.screening import screen
 from nsgp_jax.inference.common.result import METHOD_NAMES, Fit, diagnostic_figures, estimate_table
 from nsgp_jax.prediction.structure import site_effects
 from nsgp_jax.report import chains, checks, maps, page, plots, verdict
-from nsgp_jax.report.drawing import MOST_NAMES
+from nsgp_jax.report.drawing import MOST_NAMES, note_sample, samples_noted
 from nsgp_jax.report.draws import check_fit, is_warped, warped_member
-from nsgp_jax.report.places import time_captions
+from nsgp_jax.report.places import is_crowded, sample, time_captions
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +29,7 @@ Result = TypeVar("Result")
 Panel = Callable[..., Any]  # called with ax=
 
 _MOST_TRACES = 6
+_SCREENED_IN_A_CROWD = 1_000
 _DISPERSIONS = "Each dot is a pair of sites; the lower it lies, the more alike their records are."
 
 
@@ -99,7 +102,9 @@ def _facts(fit: Fit) -> dict[str, str]:
     facts, times = {"Data": fit.data.describe()}, time_captions(fit.data)
     if times:
         facts["Times"] = f"{times[0]} to {times[-1]}"
-    if fit.data.sites.crs:
+    if on_sphere(fit.data.sites.crs):
+        facts["Coordinates"] = "on the sphere, with distances along chords in kilometres"
+    elif fit.data.sites.crs:
         facts["Coordinates"] = f"projected by {fit.data.sites.crs}, and given in kilometres"
     if len(fit.members) > 1:
         facts["Blend"] = (
@@ -134,11 +139,12 @@ def _results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:
     variances = cache(lambda: maps.variance_surface(fit))
     heaviest, which = fit.members[0][1], ", in model 1." if len(fit.members) > 1 else "."
     where = " It is drawn at the sites, where the covariates are known."
+    dots = "" if is_crowded(fit.data.sites) else " Dots are the sites."
     yield [
         (
             lambda ax: maps.draw_surface(predicted(), ax),
             "The prediction, in the data's own units."
-            + (where if fit.model.mean.covariates else " Dots are the sites.")
+            + (where if fit.model.mean.covariates else dots)
             + " This is the latest of the times with the fewest gaps." * fit.data.replicated,
         ),
         (
@@ -166,9 +172,7 @@ def _results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:
             "How alike two places are at each distance, apart from noise" + which,
         ),
         (
-            lambda ax: plots.variance_screen(
-                screen(fit.data, transform=fit.model.transform, simulations=1), ax
-            ),
+            partial(_draw_screen, fit),
             "Many sites outside the grey band suggest that the variance is not constant; "
             "nsgp screen tests that.",
         ),
@@ -196,6 +200,14 @@ def _results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:
             "The criterion as the starred site moves; several hollows warn of local minima.",
         ),
     ]
+
+
+def _draw_screen(fit: Fit, ax: Axes) -> None:
+    data = fit.data
+    if is_crowded(data.sites):
+        data = data.select(sample(data.coords, _SCREENED_IN_A_CROWD))
+    plots.variance_screen(screen(data, transform=fit.model.transform, simulations=1), ax)
+    note_sample(ax, len(data.sites), len(fit.data.sites))
 
 
 def _warp_results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:
@@ -262,7 +274,7 @@ def _figure(panels: Sequence[tuple[Panel, str]], caption: str = "", height: floa
         ax = figure.add_subplot(cells[len(figure.axes)])
         try:
             draw(ax=ax)
-            words.append(text)
+            words += [text, *(f"It shows {noted}." for noted in samples_noted(ax))]
         except (InputError, FitError) as error:
             ax.remove()
             failures += [f"A figure could not be drawn: {error}."] * isinstance(error, FitError)

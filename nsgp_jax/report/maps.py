@@ -14,21 +14,26 @@ from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.core.transforms import LOGARITHMS
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.model import Model
+from nsgp_jax.parts.covariances import take_rows
 from nsgp_jax.prediction.process import predict
 from nsgp_jax.prediction.simulation import simulate
 from nsgp_jax.prediction.structure import krige_rows, local_at, variance_field
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 from nsgp_jax.report import drawing
+from nsgp_jax.report.charts import chart, chart_centre, chart_mesh, sites_at
 from nsgp_jax.report.drawing import BLUE, RED, axes, label_plane, length_label
 from nsgp_jax.report.draws import check_fit, each_draw, lighter, member_with
 from nsgp_jax.report.page import colour, plain_label
-from nsgp_jax.report.places import mesh, time_captions, time_index
+from nsgp_jax.report.places import MANY_SITES, is_crowded, mesh, sample, time_captions, time_index
 
 Shown = Literal["mean", "sd"]
+_CROWDED_MESH = 160
+_NEAREST = 300
 
 
 class Surface(NamedTuple):
@@ -38,6 +43,7 @@ class Surface(NamedTuple):
         band: The limits of a 95% interval, along a line only.
         observed: The sites' own values, if they are on the scale of the mean.
         skewed: Whether the values were modelled by their logarithm.
+        sampled: Whether the points are a sample of the sites.
     """
 
     sites: Sites
@@ -49,18 +55,27 @@ class Surface(NamedTuple):
     quantity: str
     when: str = ""
     skewed: bool = False
+    sampled: bool = False
 
 
 def _where(fit: Fit, at: Places | None, size: int, meshed: bool) -> tuple[Sites, np.ndarray]:
-    """Return the places to estimate at, and their coordinates folded into a mesh if they form one.
-    The sites stand in where no mesh is possible."""
+    """Return the places to estimate at, and their places on the map, folded into a mesh if they
+    form one. The sites, or a sample of them, stand in where no mesh is possible."""
     own = fit.data.sites
-    if at is not None or not meshed or not spans_space(own):
-        sites = as_sites(fit, own if at is None else at)
-        return sites, sites.coords
-    d = own.coords.shape[1]
-    points = mesh(own.coords, 8 * size if d == 1 else size)
-    return Sites(points.reshape(-1, d), crs=own.crs), points
+    if at is None and meshed and spans_space(own):
+        size = _CROWDED_MESH if is_crowded(own) else size
+        return chart_mesh(own, 8 * size if own.coords.shape[1] == 1 else size)
+    sites = as_sites(fit, own.select(sample(own.coords)) if at is None else at)
+    return sites, chart(own, sites.coords)
+
+
+def _is_sample(fit: Fit, at: Places | None, points: np.ndarray) -> bool:
+    return (
+        at is None
+        and points.ndim == 2
+        and points.shape[1] > 1
+        and len(points) < len(fit.data.sites)
+    )
 
 
 def _when(fit: Fit, row: int) -> str:
@@ -78,9 +93,8 @@ def predicted_surface(fit: Fit, time: Any = None, at: Places | None = None) -> S
     if points.shape[-1] == 1:
         band = found.quantile([0.025, 0.975]).reshape(2, -1)
     observed, when, skewed = data.values[row], _when(fit, row), fit.model.transform in LOGARITHMS
-    return Surface(
-        data.sites, points, mean, variance**0.5, band, observed, "prediction", when, skewed
-    )
+    surface = Surface(data.sites, points, mean, variance**0.5, band, observed, "prediction", when)
+    return surface._replace(skewed=skewed, sampled=_is_sample(fit, at, points))
 
 
 def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
@@ -94,7 +108,8 @@ def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
     found, transform = variance_field(lighter(fit, 200), sites), fit.model.transform
     quantity = "variance" + f" of {transform} values" * (transform != "none")
     band = np.stack([found.lower, found.upper])
-    return Surface(fit.data.sites, points, found.mean, found.sd, band, None, quantity)
+    surface = Surface(fit.data.sites, points, found.mean, found.sd, band, None, quantity)
+    return surface._replace(sampled=_is_sample(fit, at, points))
 
 
 def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mean") -> Axes:
@@ -122,14 +137,20 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
         levels = levels[(levels >= low / 2.5) & (levels <= high * 2.5)]
         scale = LogNorm(levels[0], levels[-1])
     colours: dict[str, Any] = {"cmap": "viridis" if is_mean else "cividis", "norm": scale}
-    x, y, coords = surface.points[..., 0], surface.points[..., 1], surface.sites.coords
+    x, y, coords = surface.points[..., 0], surface.points[..., 1], chart(surface.sites)
     if x.ndim == 1:
-        drawn: Any = ax.scatter(x, y, 2 * drawing.marker_area(len(x)), values, **colours)
+        area, many = 2 * drawing.marker_area(len(x)), len(x) > MANY_SITES
+        small: dict[str, Any] = {"linewidths": 0, "rasterized": True} if many else {}
+        drawn: Any = ax.scatter(x, y, area, values, **colours, **small)
+        if surface.sampled:
+            drawing.note_sample(ax, len(x), len(coords))
     else:
         drawn = ax.contourf(x, y, values.reshape(x.shape), levels, **colours)
         if coords.shape[1] == 3:
             title += f", z = {surface.points[0, 0, 2]:.3g}"
-        if observed is None or coords.shape[1] == 3:
+        if is_crowded(surface.sites):
+            pass  # Dots would hide the map.
+        elif observed is None or coords.shape[1] == 3:
             area = drawing.marker_area(len(coords)) / 2
             drawing.mark_sites(ax, coords, s=area, edgecolors="white", linewidths=area / 25)
         else:
@@ -153,7 +174,9 @@ def _draw_line(
     x = surface.points[order, 0]
     ax.plot(x, values[order], color=BLUE)
     if observed is None:
-        ax.plot(sites, np.zeros(len(sites)), "k|", transform=ax.get_xaxis_transform())
+        ticks = sites[sample(surface.sites.coords)]
+        drawing.note_sample(ax, len(ticks), len(sites))
+        ax.plot(ticks, np.zeros(len(ticks)), "k|", transform=ax.get_xaxis_transform())
     else:
         drawing.mark_sites(ax, np.column_stack([sites, observed]), label="observed")
     if band is not None:
@@ -203,37 +226,65 @@ def _weights(model: Model, frame: Frame, params: Params, target: Points) -> Floa
     return kriged.mean[0, :, 0] * local_at(model, frame, params, target).moment(1)
 
 
+def _weights_among(
+    model: Model, frame: Frame, params: Params, target: Points, near: Array
+) -> Float[Array, " k"]:
+    """Return the weights if only the sites `near` had been observed."""
+    process = model.at_sites(params, frame).factor.process
+    own, noise = take_rows(process.features, near), process.noise + 0 * process.sd
+    new = model.features(params, frame, target, model.warp(params, frame, target.coords))
+    among = model.process.between(params, own, own) + jnp.diag(noise[near])
+    weights = jnp.linalg.solve(among, model.process.between(params, own, new))[:, 0]
+    return weights / process.sd[near] * local_at(model, frame, params, target).moment(1)
+
+
+def _weighs_nearest(fit: Fit) -> bool:
+    """Whether kriging weights are worked out from the nearest sites alone."""
+    dense = all(member.model.solver.has_matrix for _, member in fit.members)
+    return is_crowded(fit.data.sites) or not dense
+
+
 def kriging_weights(fit: Fit, ax: Axes | None = None, *, at: ArrayLike | None = None) -> Axes:
     """Draw the weight that the prediction at one point gives each site's departure from the mean.
 
-    The weights are those of a time without gaps, averaged over the draws.
+    The weights are those of a time without gaps, averaged over the draws. Of a large network,
+    only the nearest 300 sites are used and drawn.
 
     Args:
-        at: The point's coordinates; by default the centre of the sites.
+        at: The point's coordinates, on the sphere its longitude and latitude; by default the
+            centre of the sites.
     """
     check_fit(fit)
     own = fit.data.sites
-    point = as_sites(fit, np.reshape(fit.frame.centre if at is None else at, (1, -1)))
+    centre = sites_at(own, chart_centre(own, fit.frame.centre)[None])
+    point = as_sites(fit, centre if at is None else np.reshape(at, (1, -1)))
+    weigh: Any = _weights
+    near, title = [], "Kriging weights"
+    if _weighs_nearest(fit):
+        near = [np.argsort(np.linalg.norm(own.coords - point.coords, axis=1))[:_NEAREST]]
+        title += f" of the nearest {_NEAREST} sites" * (len(own) > _NEAREST)
+        own, weigh = own.select(near[0]), _weights_among
     weights = np.zeros(len(own))
     for share, member in fit.members:
         target = targets_of(member, point, with_mean=False)
-        weights += share * each_draw(member, _weights, target, latent=True).mean(axis=0)
+        weights += share * each_draw(member, weigh, target, *near, latent=True).mean(axis=0)
     ax = axes(ax)
     if own.coords.shape[1] == 1:
         ax.vlines(own.coords[:, 0], 0, weights, color=BLUE)
         drawing.mark_sites(ax, np.column_stack([own.coords, weights]), c=BLUE)
         ax.axvline(point.coords[0, 0], color=RED, linestyle="--", label="predicted point")
-        ax.set(xlabel=length_label("x", own), ylabel="weight", title="Kriging weights")
+        ax.set(xlabel=length_label("x", own), ylabel="weight", title=title)
     else:
         order = np.argsort(np.abs(weights))
         size = np.abs(weights[order]) / max(np.abs(weights).max(), 1e-300)
         area = drawing.marker_area(len(own)) / 2 + 150 * size
-        x, y = own.coords[order, :2].T
+        x, y = chart(own)[order, :2].T
         colours: dict[str, Any] = {"cmap": "RdBu", "norm": CenteredNorm(), "edgecolors": "0.4"}
         dots = ax.scatter(x, y, area, weights[order], linewidths=0.4, **colours)
-        drawing.mark_sites(ax, point.coords, marker="x", s=50, linewidths=1.5, label="predicted")
+        cross = chart(own, point.coords)
+        drawing.mark_sites(ax, cross, marker="x", s=50, linewidths=1.5, label="predicted")
         drawing.colour_bar(ax, dots, "weight")
-        label_plane(ax, own, "Kriging weights")
+        label_plane(ax, own, title)
     drawing.legend(ax)
     return ax
 
@@ -249,7 +300,8 @@ def sample_paths(
 ) -> Axes:
     """Draw realisations of the process, without noise (Huang 2008, figures 2.1 and 2.7 to 2.11).
 
-    In two or three dimensions they run along x through the centre of the sites.
+    In two or three dimensions they run along x through the centre of the sites, and on the sphere
+    along its parallel.
 
     Args:
         conditional: Whether they honour the observed values; see `simulate`.
@@ -259,13 +311,14 @@ def sample_paths(
     row, own = time_index(fit.data, time), fit.data.sites
     if fit.model.columns:
         raise InputError("this model needs covariates, which are not known between the sites")
-    x = mesh(own.coords[:, :1], 250)
-    points = np.column_stack([x, np.tile(fit.frame.centre[1:], (len(x), 1))])
+    x, centre = mesh(chart(own)[:, :1], 250), chart_centre(own, fit.frame.centre)
+    points = sites_at(own, np.column_stack([x, np.tile(centre[1:], (len(x), 1))]))
     paths, ax = simulate(fit, points, draws=draws, conditional=conditional, seed=seed), axes(ax)
     for number, path in enumerate(paths.reshape(draws, -1, len(x))[:, row]):
         ax.plot(x, path, color=colour(number), linewidth=1)
     if conditional and own.coords.shape[1] == 1:
         drawing.mark_sites(ax, np.column_stack([own.coords, fit.data.values[row]]))
     along = "x" if own.coords.shape[1] == 1 else "east" if own.crs else "x through the centre"
-    ax.set(xlabel=length_label(along, own), ylabel="value", title="Sample paths" + _when(fit, row))
+    along = f"longitude at {centre[1]:.3g}°N" if on_sphere(own.crs) else length_label(along, own)
+    ax.set(xlabel=along, ylabel="value", title="Sample paths" + _when(fit, row))
     return ax

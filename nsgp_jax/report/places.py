@@ -8,7 +8,24 @@ from scipy.spatial import ConvexHull
 
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.network import spans_space
+from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import InputError, listing
+
+MANY_SITES = 5_000
+"""Above this many sites, figures are drawn for a crowd."""
+MOST_DOTS = 20_000
+
+
+def is_crowded(sites: Sites) -> bool:
+    """Whether there are too many sites to show each, or to form all their pairs."""
+    return len(sites) > MANY_SITES
+
+
+def sample(points: Float[np.ndarray, "n k"], most: int = MOST_DOTS) -> Int[np.ndarray, " m"]:
+    """Return the positions of all the points, or of a random `most` that ignores their order."""
+    if len(points) <= most:
+        return np.arange(len(points))
+    return np.lexsort(points.T)[np.random.default_rng(0).choice(len(points), most, replace=False)]
 
 
 def check_plane(sites: Sites, figure: str) -> None:
@@ -16,6 +33,7 @@ def check_plane(sites: Sites, figure: str) -> None:
     d = sites.coords.shape[1]
     if d != 2 or not spans_space(sites):
         found = "lie on one line" if d == 2 else f"are in {d}-D"
+        found = "are on the sphere" if on_sphere(sites.crs) else found
         raise InputError(f"{figure} needs sites that span a plane, and these {found}")
 
 
@@ -42,7 +60,8 @@ def near_hull(sites: Sites, points: Float[np.ndarray, "*m 2"]) -> Bool[np.ndarra
 
 def spread_sites(sites: Sites, count: int) -> Int[np.ndarray, " count"]:
     """Return up to `count` sites that cover the region, each at the heart of its own part."""
-    coords = sites.coords
+    among = sample(sites.coords)
+    coords = sites.coords[among]
 
     def distances(points: np.ndarray) -> np.ndarray:
         return np.linalg.norm(coords[:, None] - points, axis=-1)
@@ -52,7 +71,7 @@ def spread_sites(sites: Sites, count: int) -> Int[np.ndarray, " count"]:
         chosen.append(apart.argmax())
     part = distances(coords[chosen]).argmin(axis=1)
     hearts = np.array([coords[part == k].mean(axis=0) for k in range(len(chosen))])
-    return np.unique(distances(hearts).argmin(axis=0))
+    return np.unique(among[distances(hearts).argmin(axis=0)])
 
 
 def site_indices(sites: Sites, given: Any, default: int) -> Int[np.ndarray, " m"]:

@@ -17,14 +17,16 @@ from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.structure import warp
 from nsgp_jax.report import drawing
+from nsgp_jax.report.charts import chart
 from nsgp_jax.report.drawing import BLUE, ORANGE, axes, label_plane, length_label
 from nsgp_jax.report.draws import check_fit, each_draw, warped_member
-from nsgp_jax.report.places import check_plane, mesh, near_hull, site_indices
+from nsgp_jax.report.places import check_plane, is_crowded, mesh, near_hull, sample, site_indices
 
 _GRID_LINES = 16
 _STEPS = 60
@@ -33,7 +35,7 @@ _STEPS = 60
 def geographic_plane(fit: Fit, ax: Axes | None = None, *, names: bool = False) -> Axes:
     """Draw the sites under a square grid (Damian et al. 2003, figure 11a).
 
-    Sites in three dimensions are seen from above.
+    Sites in three dimensions are seen from above; the sphere is drawn by longitude and latitude.
 
     Args:
         names: Write each site's name.
@@ -43,7 +45,8 @@ def geographic_plane(fit: Fit, ax: Axes | None = None, *, names: bool = False) -
     if sites.coords.shape[1] == 1:
         raise InputError("the geographic plane needs two coordinates, and these sites have one")
     lines, inside = _grid_lines(sites)
-    ax = _draw_plane(axes(ax), sites.coords, lines, inside, sites.names if names else ())
+    labels = _labels(sites, names)
+    ax = _draw_plane(axes(ax), chart(sites), lines, inside, labels)
     label_plane(ax, sites, "Geographic plane")
     return ax
 
@@ -58,10 +61,14 @@ def deformed_plane(fit: Fit, ax: Axes | None = None, *, names: bool = False) -> 
         names: Write each site's name.
     """
     member = warped_member(fit)
-    sites, n = member.data.sites, len(member.data.sites)
-    lines, inside = _grid_lines(sites)
-    points = np.vstack([sites.coords, lines.reshape(-1, lines.shape[-1])])
-    images, ax, labels = warp(member, points), axes(ax), sites.names if names else ()
+    sites = member.data.sites
+    if on_sphere(sites.crs):
+        raise InputError("the sphere has no deformed plane; correlation_contours shows its warp")
+    shown, labels = sites.coords[sample(sites.coords)], _labels(sites, names)
+    n, (lines, inside) = len(shown), _grid_lines(sites)
+    points = np.vstack([shown, lines.reshape(-1, lines.shape[-1])])
+    images, ax = warp(member, points), axes(ax)
+    drawing.note_sample(ax, n, len(sites))
     if points.shape[1] == 1:
         graph = np.column_stack([points, images[:, 0]])
         _draw_plane(ax, graph[:n], graph[None, n:], inside, labels)
@@ -72,6 +79,12 @@ def deformed_plane(fit: Fit, ax: Axes | None = None, *, names: bool = False) -> 
     seen = f" (2 of {images.shape[1]} dimensions)" * (images.shape[1] > 2)
     label_plane(ax, sites, "Deformed plane" + seen, deformed=True)
     return ax
+
+
+def _labels(sites: Sites, wanted: bool) -> Sequence[str]:
+    if wanted and is_crowded(sites):
+        raise InputError(f"{len(sites):,} sites are too many to name; leave names out")
+    return sites.names if wanted else ()
 
 
 def _grid_lines(sites: Sites) -> tuple[Float[np.ndarray, "l s d"], np.ndarray]:
@@ -133,7 +146,7 @@ def biorthogonal_grid(fit: Fit, ax: Axes | None = None) -> Axes:
     member = warped_member(fit)
     sites, frame = member.data.sites, member.frame
     check_plane(sites, "a biorthogonal grid")
-    spline = member.model.warp.bends
+    spline = member.model.warp.bends and not is_crowded(sites)
     knots = sites.coords if spline else mesh(sites.coords, 14).reshape(-1, 2)
     images, span = warp(member, knots), np.ptp(sites.coords, axis=0).max()
     starts = np.vstack([frame.centre, mesh(sites.coords, 20).reshape(-1, 2)])
