@@ -11,7 +11,7 @@ STUDIES := $(basename $(notdir $(wildcard configs/*.toml)))
 
 help:
 	@echo "make install | test | test-slow | test-lowest | lint | lock"
-	@echo "make bench [ARGS=PART] | applications DATA=FOLDER | colorado"
+	@echo "make bench [ARGS=PART] [DATA=FOLDER] | applications DATA=FOLDER | colorado"
 	@echo "make STUDY [ARGS='--replicates 20'], where STUDY is one of: $(STUDIES)"
 
 $(READY): pyproject.toml requirements.lock
@@ -28,7 +28,7 @@ $(STUDIES): $(READY)
 # A peer that cannot be installed is reported as skipped.
 bench: $(READY)
 	-$(BIN)/python -m pip install --quiet --requirement experiments/benchmarks/peers.txt
-	$(BIN)/python -m experiments.benchmarks $(ARGS)
+	NSGP_DATA="$(DATA)" $(BIN)/python -m experiments.benchmarks $(ARGS)
 
 applications: $(READY)
 	$(if $(DATA),,$(error give the folder of data sets: make applications DATA=FOLDER))

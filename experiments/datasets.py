@@ -20,6 +20,7 @@ NAMES = (
     "rocky-mountain-precip",
     "north-american-rainfall",
 )
+LARGE = ("heaton-satellite", "baja-bathymetry", "bcef", "rio-magnetic", "argo2016", "jason3")
 _EARTH_RADIUS_KM = 6371.0
 
 
@@ -29,6 +30,12 @@ def path_of(folder: Path, name: str, file: str = "observations.csv") -> Path:
     if not path.is_file():
         raise ns.InputError(f"{path} is missing; docs/applications.md says where to get it")
     return path
+
+
+def large_files(folder: Path, name: str) -> tuple[Path, Path]:
+    """Return the training and the test file of a large set."""
+    train, test = (path_of(folder / "large", name, f"{part}.csv.gz") for part in ("train", "test"))
+    return train, test
 
 
 def source(folder: Path, name: str) -> tuple[Path, dict[str, object]]:

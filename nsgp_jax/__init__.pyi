@@ -27,6 +27,7 @@ from .prediction.simulation import simulate
 from .prediction.structure import covariance, site_effects, variance_field, warp
 from .report import plots
 from .report.fit import write_report
+from .solvers.vecchia import Vecchia
 from .studies import load_study, run_study
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "Sites",
     "ThinPlate",
     "VarianceField",
+    "Vecchia",
     "Warp",
     "Weighted",
     "annealed_likelihood",

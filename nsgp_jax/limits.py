@@ -15,7 +15,10 @@ class Limit(NamedTuple):
 
 
 LIMITS = {
-    "sites": Limit(10_000, 96, 2, "fit sub-regions separately, or thin the sites"),
+    "sites": Limit(10_000, 96, 2, "use the vecchia solver"),
+    "sites under the vecchia solver": Limit(10_000_000, 1200, 1, "fit regions separately"),
+    "neighbours": Limit(4_000, 400, 2, "use fewer, or the dense solver"),
+    "sites times neighbours": Limit(500_000_000, 24, 1, "use fewer neighbours"),
     "observations": Limit(
         20_000_000, 800, 1, "fit a shorter period, or pass a covariance matrix and its sample size"
     ),
@@ -23,6 +26,7 @@ LIMITS = {
     "predictions": Limit(200_000_000, 56, 1, "predict fewer times or fewer points in one call"),
     "replicates": Limit(1_000_000, 20_000, 1, "run several studies with different seeds"),
     "jointly simulated points": Limit(10_000, 64, 2, "simulate on a coarser grid"),
+    "points simulated by blocks": Limit(10_000_000, 1200, 1, "simulate on a coarser grid"),
     "gaps under autocorrelation": Limit(
         5_000, 96, 2, "drop the sparsest sites, or fit without autocorrelation"
     ),

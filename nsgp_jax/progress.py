@@ -13,13 +13,16 @@ class Progress:
 
     def __init__(self, what: str, total: int) -> None:
         self.what, self.total, self.done = what, total, 0
-        self.began = self.told = time.monotonic()
+        self.told, self.first = time.monotonic(), (0.0, 0)
 
     def advance(self, count: int = 1) -> None:
-        """Record more work. `total` may be revised between calls."""
+        """Record more work. `total` may be revised between calls. The first piece includes
+        compilation, so the pace is that of the others."""
         self.done, now = self.done + count, time.monotonic()
-        if now - self.told < _QUIET or self.done >= self.total:
-            return
-        self.told, left = now, (now - self.began) * (self.total / self.done - 1)
-        span = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
-        logger.info("  %s: %d%%, about %s left", self.what, 100 * self.done // self.total, span)
+        if not self.first[1]:
+            self.first = now, self.done
+        elif now - self.told >= _QUIET and self.first[1] < self.done < self.total:
+            pace = (now - self.first[0]) / (self.done - self.first[1])
+            self.told, left = now, pace * (self.total - self.done)
+            span = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
+            logger.info("  %s: %d%%, about %s left", self.what, 100 * self.done // self.total, span)

@@ -100,13 +100,13 @@ def _tidy(folder: Path) -> None:
     JAX writes an entry and then its time stamp. An entry without one was cut short, and would
     make every later write fail.
     """
-    stamped = []
-    for entry in folder.glob("*-cache"):
-        stamp = entry.with_name(entry.name.removesuffix("cache") + "atime")
-        if stamp.exists():
-            stamped.append((stamp.stat().st_mtime_ns, entry, stamp))
-        else:
-            entry.unlink()
-    for _, entry, stamp in sorted(stamped, reverse=True)[CACHE_ENTRIES:]:
-        entry.unlink()
-        stamp.unlink()
+    names = set(os.listdir(folder))
+    keys = [name.removesuffix("-cache") for name in names if name.endswith("-cache")]
+    stamped = [key for key in keys if f"{key}-atime" in names]
+    for key in set(keys).difference(stamped):
+        (folder / f"{key}-cache").unlink()
+    if len(stamped) > CACHE_ENTRIES:
+        stamped.sort(key=lambda key: ((folder / f"{key}-atime").stat().st_mtime_ns, key))
+        for key in stamped[: len(stamped) - CACHE_ENTRIES]:
+            (folder / f"{key}-cache").unlink()
+            (folder / f"{key}-atime").unlink()

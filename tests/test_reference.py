@@ -75,7 +75,7 @@ def result(name):
         return fit if made is ns.Fit else ns.predict(fit, np.zeros((1, 2)))
     if name.endswith("_study"):
         return ns.load_study(TESTS / "fixtures" / "study-format-1")
-    return ns.Model() if made is ns.Model else made
+    return made() if made in (ns.Model, ns.Vecchia) else made
 
 
 def assert_takes(function, arguments):

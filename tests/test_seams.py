@@ -46,7 +46,7 @@ class NearestFactor(Factor):
 
 
 class Nearest(Solver):
-    def plan(self, coords):
+    def plan(self, coords, values):
         return {"others": ~np.eye(len(coords), dtype=bool)}
 
     def factor(self, process, plan):

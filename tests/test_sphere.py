@@ -128,3 +128,11 @@ def test_a_grid_crosses_the_date_line(tmp_path):
     rows = pd.read_csv(tmp_path / "grid.csv")
     assert_array_equal(rows.lon, [120, -160, -80] * 3)
     assert_allclose(rows["mean"], y.values.ravel())
+
+
+def test_two_bare_columns_on_the_sphere_are_degrees():
+    data = ns.Data([[0, 0], [90, 0], [0, 90]], [1, 2, 3], crs="sphere")
+    np.testing.assert_allclose(data.coords, 6371 * np.eye(3), atol=1e-9)
+    assert "3 sites on the sphere" in data.describe()
+    with pytest.raises(ns.InputError, match="not on the sphere"):
+        ns.Sites(np.eye(3), crs="sphere")

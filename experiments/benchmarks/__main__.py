@@ -8,7 +8,7 @@ from collections import Counter
 from importlib.metadata import version
 
 from experiments import tables
-from experiments.benchmarks import deformation, gp_ml, kriging, likelihood, scaling, shp_ml
+from experiments.benchmarks import deformation, gp_ml, kriging, large, likelihood, scaling, shp_ml
 from experiments.benchmarks.harness import Comparison, Measurement, isolated
 
 COMPARISONS = {
@@ -54,7 +54,7 @@ def compare(comparison: Comparison) -> bool:
 
 def main() -> None:
     """Run the named parts, or all. Exit with 1 if two sides disagree."""
-    names = [*COMPARISONS, *scaling.PARTS]
+    names = [*COMPARISONS, *scaling.PARTS, "large"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(names)}")
     chosen = parser.parse_args().parts or names
@@ -66,6 +66,8 @@ def main() -> None:
         tables.heading("Scaling", "What", "Measured", "Ratio")
     for part in parts:
         part()
+    if "large" in chosen:
+        large.main()
     sys.exit(not all(agreed))
 
 

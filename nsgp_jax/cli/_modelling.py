@@ -20,6 +20,8 @@ _SHARED: dict[str, Flag] = {
     "nugget": (str, "none|additive|relative", "The kind of noise."),
     "transform": (str, "none|log|log1p|sqrt", "Model the values on this scale."),
     "autocorrelation": (bool, "", "Let consecutive times be correlated."),
+    "solver": (str, "auto|dense|vecchia", "Exact, or by blocks. auto takes the faster."),
+    "neighbours": (int, "N", "Use the vecchia solver with this many neighbours; 48 by default."),
 }
 _MEAN: dict[str, Flag] = {
     "mean": (str, "KIND", "zero, constant, linear, quadratic, or site for one level a site."),
@@ -94,6 +96,7 @@ def choose(flags: dict[str, Any]) -> Choice:
     from nsgp_jax.fitting.auto import Auto
     from nsgp_jax.model import families
     from nsgp_jax.parts.means import Mean
+    from nsgp_jax.solvers.vecchia import Vecchia
 
     name = flags.get("model", "auto")
     check_choice("model", name, _OWNERS)
@@ -102,6 +105,10 @@ def choose(flags: dict[str, Any]) -> Choice:
         raise InputError(f"--{stray[0].replace('_', '-')} needs --model {owners}")
 
     parts = {flag: flags[flag] for flag in (*_SHARED, *_OWN) if flag in flags}
+    if "neighbours" in parts:
+        if parts.get("solver") not in (None, "auto", "vecchia"):
+            raise InputError("--neighbours needs --solver vecchia")
+        parts["solver"] = Vecchia(neighbours=parts.pop("neighbours"))
     terms: dict[str, Any] = {flag: flags[flag] for flag in ("harmonics", "period") if flag in flags}
     terms["covariates"] = covariates = tuple(flags.get("covariate", ()))
     options = {flag: flags[flag] for flag in ("method", *_OPTIONS) if flag in flags}

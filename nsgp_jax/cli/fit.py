@@ -10,6 +10,7 @@ import typer
 from nsgp_jax.cli._common import Observations, Seed, check_output, start_jax
 from nsgp_jax.cli._modelling import choose, with_modelling
 from nsgp_jax.cli._reading import with_reading
+from nsgp_jax.cluster import join
 from nsgp_jax.errors import FitError
 
 logger = logging.getLogger(__name__)
@@ -22,22 +23,28 @@ def command(
     *,
     out: Annotated[Path, typer.Option(metavar="FIT", help="Where to save the fit (NetCDF).")],
     seed: Seed = 0,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Share a large fit among several processes.")
+    ] = False,
     modelling: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
     """Fit a model to observations, save it and print its summary."""
     check_output(out, observations, reading.get("sites"))
     start_jax()
+    first = join() if distributed else True
     from nsgp_jax import fit, read_data, save
 
     model, covariates, options = choose(modelling)
     data = read_data(observations, covariates=covariates, **reading)
     checkpoint = out.with_name(f"{out.name}.checkpoint")
-    if options.get("method", model.default_method) in ("bayes", "metropolis"):
+    if first and options.get("method", model.default_method) in ("bayes", "metropolis"):
         options["checkpoint"] = checkpoint
 
     logger.info("fitting %s", data.describe())
     result = fit(model, data, seed=seed, **options)
+    if not first:
+        return
     print(result.summary())
     if result.status == "not_finite":
         raise FitError("the fit ended as not_finite, and nothing was saved")

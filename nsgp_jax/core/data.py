@@ -26,6 +26,7 @@ class Sites:
         names: One text label a site; "1", "2", ... by default.
         covariates: One number a site for each name.
         crs: The map projection that gave `coords`, in kilometres, from longitude and latitude.
+            With "sphere", two columns are taken for degrees.
         lonlat: The longitudes and latitudes as they were given, shape (n, 2), for output.
             Without `coords`, they are projected.
 
@@ -46,7 +47,8 @@ class Sites:
         coords, lonlat = axis_names.in_order(coords), axis_names.in_order(lonlat)
         if coords is None and lonlat is None:
             raise InputError("give the sites' coords, or their lonlat")
-        if coords is None or axis_names.is_lonlat(coords):
+        degrees = projection.on_sphere(crs) and np.shape(coords)[1:] == (2,)  # type: ignore[arg-type]
+        if coords is None or degrees or axis_names.is_lonlat(coords):
             coords, lonlat = None, lonlat if coords is None else coords
         given = lonlat if coords is None else coords
         self.rows = labels.index_of(given, names)
@@ -68,6 +70,8 @@ class Sites:
             self.crs = crs or projection.crs_for(points)
             self.coords = _numbers("coords", projection.project(points, self.crs))
             projection.note_distortion(points, self.crs)
+        elif projection.on_sphere(crs):
+            projection.check_on_sphere(points)
         self.covariates = {
             str(name): self.column(f"covariate {name!r}", column)
             for name, column in ({} if covariates is None else covariates).items()
@@ -241,7 +245,9 @@ class Data:
 
     def describe(self) -> str:
         """Give the size of the data in words."""
-        size = f"{len(self.sites)} sites in {self.coords.shape[1]}-D"
+        round_world = projection.on_sphere(self.sites.crs)
+        where = "on the sphere" if round_world else f"in {self.coords.shape[1]}-D"
+        size = f"{len(self.sites)} sites {where}"
         if self.covariance is not None:
             return f"{size}, covariance of {self.sample_size} times"
         times = f", {self.sample_size} times" if self.replicated else ""

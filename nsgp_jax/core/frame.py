@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple, TypedDict, cast
 
 import jax.numpy as jnp
+import numpy as np
+from scipy.spatial import KDTree
 
 from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.kernels.correlations import distances
@@ -76,8 +78,20 @@ class Frame(NamedTuple):
         return self._replace(constants=cast(Constants, {**self.constants, **more}))
 
 
-def site_frame(coords: Float[Array, "n d"], covariates: Float[Array, "n c"]) -> Frame:
-    """Return the frame of the sites alone, with unit variance and no constants."""
-    apart = distances(coords)
-    spacing = jnp.mean(jnp.min(jnp.where(apart > 0, apart, jnp.inf), axis=1))
+def site_frame(
+    coords: Float[Array, "n d"], covariates: Float[Array, "n c"], spacing: Any = None
+) -> Frame:
+    """Return the frame of the sites alone, with unit variance and no constants. Without their
+    `spacing` it forms all pairs."""
+    if spacing is None:
+        apart = distances(coords)
+        spacing = jnp.mean(jnp.min(jnp.where(apart > 0, apart, jnp.inf), axis=1))
     return Frame(coords, covariates, *centre_and_radius(coords), spacing, jnp.ones(()), {})
+
+
+def spacing_by_tree(coords: Float[np.ndarray, "n d"]) -> Float[np.ndarray, ""]:
+    """Return the spacing of many sites, as that of a few thousand spread along the first axis."""
+    places = coords[np.lexsort(coords.T[::-1])]
+    places = places[np.append(True, np.diff(places, axis=0).any(axis=1))]
+    tree = KDTree(places, balanced_tree=False, compact_nodes=False)
+    return np.asarray(tree.query(places[:: 1 + len(places) // 5000], [2])[0].mean())

@@ -13,8 +13,10 @@ from nsgp_jax.evaluate.scores import Errors, Scores, errors
 from nsgp_jax.fitting.auto import Auto
 from nsgp_jax.fitting.fit import fit
 from nsgp_jax.inference.common.runners import random_key
+from nsgp_jax.limits import LIMITS
 from nsgp_jax.model.checks import observed_sites
 from nsgp_jax.model.model import Method, Model
+from nsgp_jax.progress import Progress
 
 Scheme = Literal["kfold", "sites", "blocks"]
 logger = logging.getLogger(__name__)
@@ -38,6 +40,10 @@ def assign_folds(
     check_choice("scheme", scheme, Scheme)
     places, place = np.unique(coords, axis=0, return_inverse=True)
     if scheme == "sites":
+        if len(places) > LIMITS["sites"].most:
+            raise InputError(
+                f"leaving out each of {len(places):,} sites takes as many fits; use kfold or blocks"
+            )
         return place.ravel()
     if not 2 <= folds <= len(places):
         raise InputError(f"folds is {folds}; give between 2 and the {len(places)} locations")
@@ -91,6 +97,7 @@ def cross_validate(
     random_key(seed)
     fold = assign_folds(data.coords, scheme, folds, seed)
     pooled, each, statuses = np.full((4, *data.values.shape), np.nan), [], []
+    progress = Progress("cross-validating", int(fold.max()) + 1)
     for index in range(fold.max() + 1):
         logger.info("fold %d of %d", index + 1, fold.max() + 1)
         trained = fit(model, data.select(fold != index), method=method, seed=seed, **options)
@@ -98,4 +105,5 @@ def cross_validate(
         pooled[:, :, fold == index] = found
         each.append(found.scores())
         statuses.append(trained.status)
+        progress.advance()
     return CrossValidation(Errors(*pooled).scores(), tuple(each), tuple(statuses), fold, pooled[3])

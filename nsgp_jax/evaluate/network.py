@@ -10,6 +10,7 @@ from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.evaluate.windows import gains, greedy_by_windows, observe
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
@@ -64,15 +65,16 @@ def design(
         rng, variance = np.random.default_rng(seed), variance + 1e-300
         return rng.choice(len(sites), count, replace=False, p=variance / variance.sum())
 
+    if all(member.model.solver.local for _, member in fit.members):
+        return greedy_by_windows(fit, sites, count)
     check_limit("jointly simulated points", len(sites))
     remaining, noise = _error_covariance(fit, sites)
     chosen: list[int] = []
     for _ in range(count):
-        total = np.maximum(np.diag(remaining), 0) + noise
-        gains = np.sum(remaining**2, axis=0) / total
-        gains[chosen] = -np.inf
-        chosen.append(best := int(np.argmax(gains)))
-        remaining -= np.outer(remaining[best], remaining[best]) / total[best]
+        worth = gains(remaining, noise)
+        worth[chosen] = -np.inf
+        chosen.append(int(np.argmax(worth)))
+        observe(remaining, noise, chosen[-1])
     return np.array(chosen)
 
 
@@ -90,7 +92,9 @@ def conditional_variance(fit: Fit, sites: Sites) -> Float[np.ndarray, " m"]:
         for start in range(0, len(sites), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             targets = targets_of(member, sites.select(chunk), with_mean=False)
-            total[chunk] += weight * map_draws(_kriging_variance, member, draws, targets).mean(0)
+            frame = member.frame_for(targets.coords)
+            found = map_draws(_kriging_variance, member, draws, targets, frame=frame)
+            total[chunk] += weight * found.mean(axis=0)
     return total
 
 
@@ -102,7 +106,8 @@ def _error_covariance(
     total, noise = np.zeros((len(sites), len(sites))), np.zeros(len(sites))
     with jax.enable_x64(True):
         for weight, member in fit.members:
-            model, frame, (shared, varying) = member.model, member.frame, member.thinned(10)
+            model, frame = member.model, member.frame_for(sites.coords)
+            shared, varying = member.thinned(10)
             targets = targets_of(member, sites, with_mean=False)
             draws = max((len(values) for values in varying.values()), default=1)
             for draw in range(draws):

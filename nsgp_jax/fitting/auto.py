@@ -20,6 +20,7 @@ from nsgp_jax.parts.means import Mean
 from nsgp_jax.parts.noises import Kind, Nugget
 from nsgp_jax.parts.variances import VarianceField
 from nsgp_jax.parts.warps import ThinPlate
+from nsgp_jax.solvers.base import Solver
 
 MOST_SAMPLED = 160
 """Above this many sites the variance field is integrated by Laplace's method."""
@@ -48,6 +49,7 @@ class Auto:
     covariates: tuple[str, ...] = ()
     harmonics: int = 0
     period: float = 365.25
+    solver: str | Solver = "auto"
 
     @property
     def default_method(self) -> Method:
@@ -62,7 +64,8 @@ class Auto:
             harmonics=self.harmonics,
             period=self.period,
         )
-        return {"mean": terms, "transform": self.transform, "autocorrelation": self.autocorrelation}
+        shared = "transform", "autocorrelation", "solver"
+        return {"mean": terms} | {name: getattr(self, name) for name in shared}
 
 
 class _Candidates:
@@ -164,7 +167,9 @@ def fit_auto(auto: Auto, data: Data, seed: int, checkpoint: str | os.PathLike[st
         parts: dict[str, Any] = auto._parts("constant") | {"nugget": auto.nugget or "additive"}
         candidates.enter(gp(correlation=auto.correlation or "exponential", **parts))
     base = candidates.stationary("site" if levels else "constant")
-    if observations >= 15:
+    if base.solver.local:
+        candidates.reasons.append("With this many sites, the candidates are stationary.")
+    elif observations >= 15:
         candidates.nonstationary(base)
     else:
         candidates.reasons.append("There are too few observations to fit a nonstationary model.")

@@ -54,7 +54,7 @@ def fit_model(
     """Check, fit and describe. Without a method, a spline is sampled and the rest maximised."""
     make_room()
     with jax.enable_x64(True):
-        model, data, problem = checked_problem(model, data)
+        model, data, problem = checked_problem(model, data, method=method)
         run = partial(_run, method=method, seed=seed, options=options)
         fit = _fit(model, data, problem, standard_axes(model, data.sites), run)
         fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit.data)))
@@ -119,6 +119,13 @@ def _run(
     status, notes = outcome.status.label, outcome.notes
     if outcome.status != Status.OK:
         notes = (f"The fit ended as {status}: {ADVICE[status]}.", *notes)
+    frame = problem.frame
+    if model.solver.local:
+        frame = frame._replace(plan=None)
+        notes += (
+            "The likelihood is approximate: each block of sites is conditioned on its neighbours "
+            "alone. More neighbours bring it nearer the exact one.",
+        )
     count = max(len(values) for values in outcome.draws.values())
     fit = Fit(
         model=model,
@@ -127,7 +134,7 @@ def _run(
         status=status,
         draws=outcome.draws,
         weights=np.full(count, 1 / count),
-        frame=jax.device_get(problem.frame),
+        frame=jax.device_get(frame),
         diagnostics=outcome.diagnostics,
         standard_errors=dict(outcome.standard_errors),
         bootstrap=dict(outcome.bootstrap),
@@ -192,11 +199,13 @@ def _with_levels(fit: Fit) -> Fit:
     params = shared | {name: values[0] for name, values in varying.items()}
     values = model_values(fit.model, fit.data)
     missing = gaps.missing_index(np.isnan(values))
-    levels = np.asarray(_site_levels(fit.model, fit.frame, params, values, missing))
+    frame = fit.frame_for() if missing.size else fit.frame
+    levels = np.asarray(_site_levels(fit.model, frame, params, values, missing))
     covariates, level_fit = fit.model.mean.covariates, None
     places = len(np.unique(fit.data.coords, axis=0))
     if places >= 6 + len(covariates) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
-        stationary = Model(mean=Mean(covariates=covariates))
+        solver = fit.model.solver if len(levels) > MOST_AVERAGED else "auto"
+        stationary = Model(mean=Mean(covariates=covariates), solver=solver)
         checked = checked_problem(stationary, Data(fit.data.sites, levels), every_site=True)
         # Where the axes need not share a unit, only the warp says what a distance is.
         unitless = standard_axes(fit.model, fit.data.sites) is not None

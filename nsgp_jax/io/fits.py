@@ -21,7 +21,7 @@ from nsgp_jax.io import specs
 from nsgp_jax.model.model import Model
 
 FORMAT = "nsgp_jax fit"
-FORMAT_VERSION = 2  # format 1 lacks only what is optional: the names of axes, and standard axes
+FORMAT_VERSION = 3  # the earlier formats lack only what is optional; see docs/saved-fits.md
 _TABLES = ("draws", "standard_errors", "bootstrap")
 
 Arrays = dict[str, Any]
@@ -170,7 +170,7 @@ def _pack_data(data: Data, arrays: Arrays) -> dict[str, Any]:
     dated = times is not None and times.dtype.kind == "M"
     return {
         "arrays": _put(arrays, "data", tables),
-        "sites": sites.names,
+        "sites": None if sites.known.names is None else sites.names,
         "covariates": list(sites.covariates),
         "crs": sites.crs,
         "axes": sites.axes,
@@ -233,6 +233,8 @@ def _unpack(
             (w, _unpack(m, f"{group}/member{i}", arrays, data, None)) for i, (w, m) in members
         )
         return dataclasses.replace(stack[0][1], stack=stack, **said)
+    if model is not None and "solver" not in model.arguments():  # it was settled by the fit
+        model = model.with_solver(specs.decode(record["model"]["arguments"].get("solver", "auto")))
     if model is not None and json.dumps(specs.encode(model)) != json.dumps(record["model"]):
         raise InputError("the model given is not the one that was fitted; give that one, or none")
     own = _get(arrays, group, record["arrays"])
@@ -250,7 +252,7 @@ def _unpack(
         frame=Frame(
             **_get(arrays, f"{group}/frame", record["frame"]),
             constants=constants,
-            plan=model.solver.plan(data.coords),
+            plan=None if model.solver.local else model.solver.plan(data.coords, data.values),
         ),
         levels=own.get("levels"),
         level_fit=level_fit,

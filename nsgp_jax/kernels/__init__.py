@@ -31,6 +31,7 @@ from nsgp_jax.kernels.splines import (
     principal_warps,
     tps_warp,
 )
+from nsgp_jax.kernels.vecchia import vecchia_log_likelihood
 
 __all__ = [
     "bending_energy",
@@ -63,4 +64,5 @@ __all__ = [
     "universal_kriging",
     "variance_screen",
     "variance_screen_p_value",
+    "vecchia_log_likelihood",
 ]

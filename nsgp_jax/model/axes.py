@@ -15,7 +15,7 @@ import numpy as np
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.data import Data, Sites
-from nsgp_jax.core.frame import Frame, site_frame
+from nsgp_jax.core.frame import Frame, site_frame, spacing_by_tree
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
 from nsgp_jax.parts.warps import Warp, total_stretch
@@ -39,7 +39,8 @@ class StandardAxes(NamedTuple):
         """Move the sites to these axes. The mean keeps the design that it has."""
         moved = copy.copy(data)
         moved.sites = Sites((data.coords - self.centre) @ self.matrix, names=data.sites.names)
-        frame = _frame_at(model.warp, problem.frame, moved.coords, self.matrix)
+        spacing = spacing_by_tree(moved.coords) if model.solver.local else None
+        frame = _frame_at(model.warp, problem.frame, moved.coords, self.matrix, spacing)
         if not model.variance.traits.plain:
             model = eqx.tree_at(lambda m: m.variance, model, model.variance.moved(self._back))
         return model, moved, problem._replace(frame=frame)
@@ -97,8 +98,9 @@ def fitted_axes(warp: Warp, frame: Frame, draws: dict[str, Any]) -> StandardAxes
 
 
 @compiled_quickly
-def _frame_at(warp: Warp, frame: Frame, coords: Array, matrix: Array) -> Frame:
-    moved = site_frame(coords, frame.covariates)._replace(variance=frame.variance, plan=frame.plan)
+def _frame_at(warp: Warp, frame: Frame, coords: Array, matrix: Array, spacing: Any) -> Frame:
+    moved = site_frame(coords, frame.covariates, spacing)
+    moved = moved._replace(variance=frame.variance, plan=frame.plan)
     constants = {**frame.constants, **warp.constants(moved), "applied_axes": jnp.asarray(matrix)}
     return moved.with_constants(**constants)
 

@@ -9,6 +9,7 @@ from nsgp_jax.core.copies import without_copies
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError, listing
+from nsgp_jax.limits import LIMITS
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, model_values, prepare
 from nsgp_jax.parts.means import Mean
@@ -17,21 +18,23 @@ logger = logging.getLogger(__name__)
 
 
 def checked_problem(
-    model: Model, data: Data, *, every_site: bool = False
+    model: Model, data: Data, *, every_site: bool = False, method: str | None = None
 ) -> tuple[Model, Data, Problem]:
     """Return the model and data as they will be fitted, and the problem that they make."""
     if not isinstance(model, Model):
         raise InputError(f"the model is a {type(model).__name__}; give one such as ns.shp()")
+    if isinstance(data, Data) and data.covariance is None:  # refuse a size before any work
+        seen = ~np.isnan(data.values).all(axis=0)
+        if seen.sum() > 2 * LIMITS["sites"].most:
+            _with_solver(model, data, method)
     data = data if every_site else observed_sites(data)
     if data.covariance is not None:
         model = _for_covariance(model)
-    model.solver.check(data)
+    model = _with_solver(model, data, method)
     check_covariates(model, data.sites)
     _check_size(model, data)
     for part in model.parts:
         part.check(data)
-        if part.traits.needs_matrix and not model.solver.has_matrix:
-            raise InputError(f"the {part.describe()} needs the whole matrix; use the dense solver")
     if np.nanmin(values := model_values(model, data)) == np.nanmax(values):
         raise InputError(
             "the values are constant, so there is nothing to fit; check the value column"
@@ -40,6 +43,19 @@ def checked_problem(
     _check_mean(model, data, problem)
     _check_names(model, problem.frame)
     return model, data, problem
+
+
+def _with_solver(model: Model, data: Data, method: str | None) -> Model:
+    """Settle the solver, and refuse a model that needs the whole matrix where there is none."""
+    needs = {f"the {part.describe()}": part.traits.needs_matrix for part in model.parts} | {
+        "a nugget with site effects": model.nugget.site_effects,
+        "least squares": method == "wls",
+        "a covariance matrix": data.covariance is not None,
+        "autocorrelation with gaps": model.autocorrelation and np.isnan(data.values).any(),
+    }
+    solver = model.solver.chosen(data, next((what for what in needs if needs[what]), None))
+    solver.check(data)
+    return model if solver is model.solver else model.with_solver(solver)
 
 
 def observed_sites(data: Data) -> Data:
@@ -79,9 +95,10 @@ def _for_covariance(model: Model) -> Model:
 
 def _check_size(model: Model, data: Data) -> None:
     d, spline = data.coords.shape[1], model.warp.bends
-    places = len(np.unique(data.coords, axis=0))
     least = d + 3 if spline else 3 if data.sample_size > 1 else 4
-    if places < least:
+    if len(np.unique(data.coords[:100], axis=0)) >= least:
+        return
+    if (places := len(np.unique(data.coords, axis=0))) < least:
         raise InputError(
             f"too few sites: {places} distinct locations ({listing(data.sites.names)}), and this "
             f"model needs at least {least}; add sites{' or use a stationary model' * spline}"

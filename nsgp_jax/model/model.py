@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
-from nsgp_jax.arrays import Array, Float
+from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params
 from nsgp_jax.core.part import Part, as_part
@@ -24,8 +24,8 @@ from nsgp_jax.parts.noises import Noise
 from nsgp_jax.parts.times import Autoregressive, Time
 from nsgp_jax.parts.variances import Variance, VarianceField, as_variance
 from nsgp_jax.parts.warps import Warp
+from nsgp_jax.solvers.automatic import Automatic
 from nsgp_jax.solvers.base import Factor, Process, Solver
-from nsgp_jax.solvers.dense import Dense
 
 Method = Literal["wls", "ml", "bayes", "metropolis"]
 Located = TypeVar("Located", Frame, Points)
@@ -60,8 +60,10 @@ class Model(eqx.Module):
         fixed: Values, by parameter name, to hold instead of estimating. "alpha" fixes the latent
             field at the sites.
         jitter: Added to the diagonal of each correlation matrix.
-        covariance, time, solver: Parts in place of the correlation, of `autocorrelation`, and of
-            the dense solver. They are for contributors; see docs/architecture.md.
+        solver: "dense" is exact; "vecchia", or a `Vecchia`, is near-linear in the sites; "auto"
+            takes the faster one that the model allows.
+        covariance, time: Parts in place of the correlation and of `autocorrelation`. They are for
+            contributors; see docs/architecture.md.
     """
 
     mean: Mean
@@ -93,7 +95,7 @@ class Model(eqx.Module):
         jitter: float = 1e-8,
         covariance: str | Covariance | None = None,
         time: str | Time | None = None,
-        solver: str | Solver | None = None,
+        solver: str | Solver | None = "auto",
     ) -> None:
         self.mean, self.warp = as_part(Mean, mean, "mean"), as_part(Warp, warp, "warp")
         self.correlation = as_part(Correlation, correlation, "correlation")
@@ -101,7 +103,7 @@ class Model(eqx.Module):
         self.nugget = as_part(Noise, nugget, "nugget")
         self.covariance = as_part(Covariance, covariance, "covariance") if covariance else None
         self.time = as_part(Time, time or (Autoregressive() if autocorrelation else Time()), "time")
-        self.solver = as_part(Solver, solver or Dense(), "solver")
+        self.solver = as_part(Solver, solver or Automatic(), "solver")
         check_choice("transform", transform, TRANSFORMS)
         if not 0 <= jitter < 1:
             raise InputError(f"jitter is {jitter}; give a small number that is not negative")
@@ -171,6 +173,11 @@ class Model(eqx.Module):
             lambda model: model.fixed, self, fixed, is_leaf=lambda x: x is self.fixed
         )
 
+    def with_solver(self, solver: str | Solver) -> "Model":
+        """Return this model under another solver."""
+        arguments: dict[str, Any] = self.arguments() | {"solver": solver}
+        return Model(**arguments)
+
     def describe(self) -> str:
         """Name the parts in plain words."""
         words = [
@@ -186,7 +193,7 @@ class Model(eqx.Module):
         implied = {
             "covariance": None,
             "time": Autoregressive() if self.autocorrelation else Time(),
-            "solver": Dense(),
+            "solver": Automatic(),
         }
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {k: part for k, part in given.items() if k not in implied or part != implied[k]}
@@ -249,9 +256,19 @@ class Model(eqx.Module):
         loading = self.loading(params, frame) if self.field else None
         if eta is None:
             eta = jnp.zeros(len(images)) if loading is None else loading @ params["latent"]
-        variance = jnp.exp(self.log_variance(params, frame.coords) + eta)
-        noise = self.noise_at(params, frame.points)
-        noise = self.jitter + (noise / variance if self.nugget.additive else noise)
-        features = self.features(params, frame, frame.points, images)
-        process = Process(self.process, self.time, params, features, jnp.sqrt(variance), noise)
+        process = self._process(params, frame, frame.points, images, eta)
         return AtSites(images, loading, eta, self.solver.factor(process, frame.plan))
+
+    def at_rows(self, params: Params, frame: Frame, rows: Int[Array, " w"]) -> Process:
+        """Evaluate a model without a variance field at some of the sites alone."""
+        points = Points(frame.coords[rows], frame.covariates[rows], rows)
+        return self._process(params, frame, points, self.warp(params, frame, points.coords), 0.0)
+
+    def _process(
+        self, params: Params, frame: Frame, points: Points, images: Array, eta: Array | float
+    ) -> Process:
+        variance = jnp.exp(self.log_variance(params, points.coords) + eta)
+        noise = self.noise_at(params, points)
+        noise = self.jitter + (noise / variance if self.nugget.additive else noise)
+        features = self.features(params, frame, points, images)
+        return Process(self.process, self.time, params, features, jnp.sqrt(variance), noise)

@@ -9,7 +9,7 @@ import numpy as np
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Data, Sites, numeric_times
-from nsgp_jax.core.frame import Frame, site_frame
+from nsgp_jax.core.frame import Frame, site_frame, spacing_by_tree
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import transformed
 from nsgp_jax.model.model import Model
@@ -45,6 +45,7 @@ def build_problem(
     covariates: Float[Array, "n c"] | None = None,
     times: Float[Array, " T"] | None = None,
     pattern: Pattern | None = None,
+    spacing: Array | None = None,
 ) -> Problem:
     """Summarise transformed values. Without a `pattern` they must be complete."""
     count, n = values.shape
@@ -52,7 +53,7 @@ def build_problem(
     times = jnp.arange(count) * 1.0 if times is None else times
     seen = ~jnp.isnan(values) | (pattern is None)  # a NaN that is no known gap must spread
     pattern = pattern or find_pattern(np.zeros((count, n), bool), model.autocorrelation, None)
-    frame = site_frame(coords, covariates).with_constants(times=times)
+    frame = site_frame(coords, covariates, spacing).with_constants(times=times)
 
     site_means = model.mean.kind == "site"
     tables = jnp.concatenate([values[None], model.mean.design(frame, frame.points)])
@@ -120,10 +121,13 @@ def prepare(model: Model, data: Data) -> Problem:
     times = numeric_times(data) if data.covariance is None else np.arange(len(values)) * 1.0
     pattern = find_pattern(np.isnan(values), model.autocorrelation, times)
     covariates = covariate_table(model, data.sites)
-    frame, observations = build_problem(model, data.coords, values, covariates, times, pattern)
+    spacing = spacing_by_tree(data.coords) if model.solver.local else None
+    frame, observations = build_problem(
+        model, data.coords, values, covariates, times, pattern, spacing
+    )
     if data.covariance is not None:
         size = np.float64(data.sample_size)
         counts = np.full(len(data.sites), size - observations.site_means)
         observations = eqx.tree_at(lambda o: (o.times, o.counts), observations, (size, counts))
         frame = frame._replace(variance=jnp.asarray(np.diag(data.covariance).mean()))
-    return Problem(frame._replace(plan=model.solver.plan(data.coords)), observations)
+    return Problem(frame._replace(plan=model.solver.plan(data.coords, values)), observations)

@@ -33,7 +33,8 @@ def _law(fit: Fit) -> Law:
     """Return the law at each site given the others, at some of the fit's draws."""
     count = affordable_draws(fit, 400 if len(fit.data.values) == 1 else 50)
     series = series_of(fit)._replace(rows=checked_times(fit))
-    return map_draws(left_out_law, fit, fit.thinned(count, bootstrap=True), series)
+    draws = fit.thinned(count, bootstrap=True)
+    return map_draws(left_out_law, fit, draws, series, frame=fit.frame_for())
 
 
 def _refitted_law(fit: Fit, seed: int) -> Law:
@@ -43,12 +44,19 @@ def _refitted_law(fit: Fit, seed: int) -> Law:
     return jax.tree.map(lambda *columns: np.stack(columns, axis=-1), *own)
 
 
+def _left_out_levels(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    if fit.level_fit is None or not fit.level_fit.model.solver.local:
+        return left_out_levels(fit)
+    mean, variance, _ = _mixture(fit.level_fit, _law(fit.level_fit))[0].moments()
+    return mean[0], variance[0]
+
+
 def _mixture(fit: Fit, law: Law) -> tuple[Mixture, int]:
     times = len(fit.data.values)
     if fit.levels is not None:
         with jax.enable_x64(True):
             total = np.asarray(law.moments()[1] + law.local.noise(fit.model)[:, None])
-        law = Levels(*left_out_levels(fit), np.array([-1 / times])).added_to(law, total)[0]
+        law = Levels(*_left_out_levels(fit), np.array([-1 / times])).added_to(law, total)[0]
     each = (8 if times == 1 else 4) if fit.model.field or fit.model.nugget.site_effects else 1
     piled = piles_at_zero(fit.model.transform, fit.data.values)
     return mixture_of(fit.model, law, each)._replace(piled=piled), each

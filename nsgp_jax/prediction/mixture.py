@@ -96,6 +96,11 @@ class Mixture(NamedTuple):
         With `bounds`, F is that of the distribution clipped to them.
         """
         transform, sds = TRANSFORMS[self.transform], np.sqrt(self.variances)
+        if len(sds) == 1 and self.transform == "none" and bounds is None:
+            z = (values - self.means[0]) / sds[0]
+            return sds[0] * (
+                z * (2 * ndtr(z) - 1) + (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5
+            )
         centre, spread = self._location_and_scale()
         low, high = (self.means - 7 * sds).min(axis=0), (self.means + 7 * sds).max(axis=0)
         least, most = self._edges(bounds)

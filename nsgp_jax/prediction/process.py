@@ -1,8 +1,6 @@
 """The predictive distribution of the process at new points, worked out in chunks."""
 
-import logging
 import math
-import time
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Literal
@@ -20,6 +18,7 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import LOGARITHMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError, check_choice
 from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.common.runners import in_threads
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import Model
@@ -33,13 +32,13 @@ from nsgp_jax.prediction.conditional import (
 from nsgp_jax.prediction.mixture import Mixture, combine, mixture_of, pool
 from nsgp_jax.prediction.tails import REACH, Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of, time_rows
+from nsgp_jax.progress import Progress
 from nsgp_jax.solvers.base import Series
 
 Predictor = Literal["best", "linear"]
 COMPONENTS = 400
 _CHUNK_VALUES = 12_000_000
-
-logger = logging.getLogger(__name__)
+_STRIP = 2048
 
 
 @compiled
@@ -62,10 +61,13 @@ def _map_draws(one: Callable, model: Model, frame: Frame, draws: tuple, *rest: A
     return over_draws(model, lambda params: one(model, frame, params, *rest), *draws)
 
 
-def map_draws(one: Callable, fit: Fit, draws: tuple[Params, ...], *rest: Any) -> Any:
-    """Stack the traceable `one(model, frame, params, *rest)` over draws from `fit.thinned`."""
+def map_draws(
+    one: Callable, fit: Fit, draws: tuple[Params, ...], *rest: Any, frame: Frame | None = None
+) -> Any:
+    """Stack the traceable `one(model, frame, params, *rest)` over draws from `fit.thinned`. If it
+    kriges, give it a `frame` from `fit.frame_for`."""
     with jax.enable_x64(True):
-        return jax.device_get(_map_draws(one, fit.model, fit.frame, draws, *rest))
+        return jax.device_get(_map_draws(one, fit.model, frame or fit.frame, draws, *rest))
 
 
 def affordable_draws(fit: Fit, most: int) -> int:
@@ -73,6 +75,8 @@ def affordable_draws(fit: Fit, most: int) -> int:
     varying = {name for name, values in (fit.bootstrap or fit.draws).items() if len(values) > 1}
     if varying <= {"latent"} and is_scaled(fit.model):
         return most
+    if fit.model.solver.local:
+        return min(most, max(8, 200_000 // len(fit.data.sites)))
     return min(most, max(20, int(4e9 / len(fit.data.sites) ** 3)))
 
 
@@ -117,14 +121,12 @@ class _Member:
                 np.where(site >= 0, 1 / counts[site], -1 / len(self.series.values)),
             )
 
-    def laws(self, index: np.ndarray) -> tuple[Law, np.ndarray, np.ndarray, np.ndarray]:
+    def laws(
+        self, index: np.ndarray, progress: Progress
+    ) -> tuple[Law, np.ndarray, np.ndarray, np.ndarray]:
         """Return each draw's law, mean, variance without noise, and noise variance."""
-        fit, targets = self.fit, jax.tree.map(lambda a: a[index], self.targets)
-        with jax.enable_x64(True):
-            found = _laws(
-                fit.model, self.linear, fit.frame, self.series, targets, self.shared, self.varying
-            )
-        law, (mean, variance, noise) = jax.device_get(found)
+        fit = self.fit
+        law, (mean, variance, noise) = self._on_every_core(index, progress)
         if fit.levels is not None:
             levels = Levels(*(column[index] for column in self.levels))
             law, extra = levels.added_to(law, variance + noise)
@@ -135,6 +137,31 @@ class _Member:
                 "at these points; add a nugget and refit"
             )
         return law, mean, variance, noise
+
+    def _on_every_core(self, index: np.ndarray, progress: Progress) -> Any:
+        """A local solver takes strips of the points, one a thread. A strip is long enough to
+        outweigh the work that each does on all the sites."""
+        size = max(_STRIP, len(self.fit.data.sites) // 64)
+        if not self.fit.model.solver.local or len(index) <= size:
+            found = self._strip(index)
+            progress.advance(len(index))
+            return found
+        order = np.argsort(self.targets.coords[index, 0], stable=True)
+        strips = index[order].take(np.arange(len(index) + -len(index) % size), mode="clip")
+        first, *rest = strips.reshape(-1, size)
+        parts = [self._strip(first)]  # alone, or each thread would trace it
+        parts += in_threads(self._strip, rest, lambda: progress.advance(size))
+        back = np.argsort(order)
+        return jax.tree.map(lambda *a: np.concatenate(a, axis=-1)[..., back], *parts)
+
+    def _strip(self, index: np.ndarray) -> Any:
+        fit, targets = self.fit, jax.tree.map(lambda a: a[index], self.targets)
+        frame = fit.frame_for(targets.coords)
+        with jax.enable_x64(True):
+            found = _laws(
+                fit.model, self.linear, frame, self.series, targets, self.shared, self.varying
+            )
+        return jax.device_get(found)
 
 
 class Prediction:
@@ -159,9 +186,11 @@ class Prediction:
         ]
         n, gaps = len(fit.data.sites), self._members[0].series.missing[rows].size
         a_point = self._shape[0] * sum(m.draws * m.each for m in self._members) + gaps
-        most = max(1, min(_CHUNK_VALUES // a_point, max(2**23 // n, 3 * n)))
+        local = all(member.model.solver.local for _, member in fit.members)
+        most = max(1, min(_CHUNK_VALUES // a_point, 2**20 if local else max(2**23 // n, 3 * n)))
         self._chunk = math.ceil(len(sites) / math.ceil(len(sites) / most))
-        self._kept: list[list[tuple]] = []
+        self._kept: dict[int, list[tuple]] = {}
+        self._keeps = self._chunk == len(sites) or a_point * len(sites) <= _CHUNK_VALUES
         self._transform, self._tails = fit.model.transform, Tails(fit, warn=warn)
         self._piled = piles_at_zero(self._transform, fit.data.values)
         self._no_moments = self._transform in LOGARITHMS and any(m.uncertain for m in self._members)
@@ -273,16 +302,16 @@ class Prediction:
         return self._gather(lambda laws, index: function(laws, table[:, index]))
 
     def _chunks(self) -> Iterator[tuple[list[tuple], np.ndarray]]:
-        """Yield chunks of one size, so that there is one compilation. A lone chunk is kept."""
-        count, told = len(self.sites), time.monotonic()
-        for start in range(0, count, self._chunk):
+        """Yield chunks of one size, so that there is one compilation. Small results are kept."""
+        count = len(self.sites)
+        starts = range(0, count, self._chunk)
+        progress = Progress("predicting", len(starts) * self._chunk * len(self._members))
+        for start in starts:
             index = np.minimum(np.arange(start, start + self._chunk), count - 1)
-            laws = self._kept[0] if self._kept else [m.laws(index) for m in self._members]
-            self._kept = [laws] if self._chunk == count else []
+            laws = self._kept.get(start) or [m.laws(index, progress) for m in self._members]
+            if self._keeps:
+                self._kept[start] = laws
             yield laws, index
-            if time.monotonic() - told > 10:
-                logger.info("  predicting: %d of %d points", index[-1] + 1, count)
-                told = time.monotonic()
 
     def _gather(self, function: Callable[[list[tuple], np.ndarray], Any]) -> np.ndarray:
         parts = [np.asarray(function(laws, index)) for laws, index in self._chunks()]

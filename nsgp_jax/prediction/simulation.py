@@ -14,13 +14,14 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.common.runners import random_key
+from nsgp_jax.inference.common.runners import in_threads, random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.process import level_law
 from nsgp_jax.prediction.structure import draw_local
 from nsgp_jax.prediction.tails import Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
+from nsgp_jax.progress import Progress
 from nsgp_jax.solvers.base import Series
 
 
@@ -78,11 +79,18 @@ def _simulate(
     varying = {name: values[picked] for name, values in varying.items()}
     keys = jax.random.split(random_key(int(rng.integers(2**62))), count)
     targets = targets_of(fit, sites)
-    values = np.array(
-        _realisations(
-            fit.model, fit.frame, series_of(fit), targets, shared, varying, keys, conditional, noise
-        )
-    )
+    frame, series = fit.frame_for(sites.coords, joint=True), series_of(fit)
+    step = 1 if fit.model.solver.local else count
+    progress = Progress("simulating", count)
+
+    def some(start: int) -> Array:
+        own = jax.tree.map(lambda a: a[start : start + step], (varying, keys))
+        return _realisations(fit.model, frame, series, targets, shared, *own, conditional, noise)
+
+    first, *rest = range(0, count, step)
+    parts = [np.asarray(some(first))]
+    progress.advance(step)
+    values = np.concatenate(parts + (in_threads(some, rest, progress.advance) if rest else []))
     if fit.levels is not None:
         if fit.level_fit is None:
             mean, variance = level_law(fit, sites)
@@ -131,7 +139,8 @@ def simulate(
     sites = as_sites(fit, at)
     if draws < 1:
         raise InputError(f"draws is {draws}; give 1 or more")
-    check_limit("jointly simulated points", len(sites))
+    local = all(member.model.solver.local for _, member in fit.members)
+    check_limit("points simulated by blocks" if local else "jointly simulated points", len(sites))
     check_limit("predictions", draws * len(fit.data.values) * len(sites))
     with jax.enable_x64(True):
         rng = np.random.default_rng(jax.random.key_data(random_key(seed)).tolist())

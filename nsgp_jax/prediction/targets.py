@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.frame import Points
@@ -36,12 +37,14 @@ def matching_sites(fit: Fit, sites: Sites) -> Int[np.ndarray, " m"]:
     found, own = np.full(len(sites), -1), fit.data.sites
     if fit.data.sample_size == 1:
         return found
-    names = own.names
-    for point in np.flatnonzero(np.isin(sites.coords[:, 0], own.coords[:, 0])):
-        same = np.flatnonzero((own.coords == sites.coords[point]).all(axis=1))
-        if len(same) > 1:
-            same = same[[names[i] == sites.select([point]).names[0] for i in same]]
-        found[point] = same[0] if len(same) == 1 else -1
+    apart, nearest = KDTree(own.coords).query(sites.coords, 2)
+    found = np.where(apart[:, 0] == 0, nearest[:, 0], -1)
+    if (shared := np.flatnonzero(apart[:, 1] == 0)).size:
+        named: dict[tuple, int] = {}
+        for site, key in enumerate(zip(own.names, map(tuple, own.coords.tolist()), strict=True)):
+            named[key] = -1 if key in named else site
+        names = sites.names
+        found[shared] = [named.get((names[i], tuple(sites.coords[i])), -1) for i in shared]
     return found
 
 

@@ -1,19 +1,23 @@
 """What the rest of the package may ask of the covariance of the observations."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
+from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.part import Part
 from nsgp_jax.errors import InputError
-from nsgp_jax.parts.covariances import Covariance, Features
+from nsgp_jax.kernels.linalg import add_diagonal
+from nsgp_jax.parts.covariances import Covariance, Features, take_rows
 from nsgp_jax.parts.times import Time
 from nsgp_jax.solvers.observations import Observations
+
+LARGE_MODELS = "the default model, or gp with a constant mean and independent times"
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,6 +45,15 @@ class Process(NamedTuple):
     def carried(self, serial: tuple[Any, Any] | None) -> Any:
         """Return the correlation of consecutive times, or None if they are independent."""
         return serial and self.time.carried(self.params, serial[0])
+
+    def at(self, rows: Int[Array, " w"]) -> "Process":
+        """Return the process at some of the sites."""
+        noise = self.noise if len(self.noise) == 1 else self.noise[rows]
+        return self._replace(features=take_rows(self.features, rows), sd=self.sd[rows], noise=noise)
+
+    def among(self) -> Float[Array, "n n"]:
+        """Return the covariance of the standardised observations."""
+        return add_diagonal(self.cross(self.features), self.noise)
 
     def variances(self) -> Float[Array, " n"]:
         """Return the variance of each standardised observation."""
@@ -114,15 +127,47 @@ class Factor(eqx.Module):
         return InputError(f"this solver offers no {what}; use the dense one")
 
 
+@runtime_checkable
+class Guide(Protocol):
+    """Works out on the host, for a local solver, the plan that each question needs. Places are
+    given in the warped plane."""
+
+    def to(self, targets: np.ndarray) -> Any:
+        """Return the plan for `condition`."""
+
+    def among(self) -> Any:
+        """Return the plan for `leave_out` and `levels`."""
+
+    def joint(self, targets: np.ndarray) -> Any:
+        """Return the plan for `sample`, and for `condition` too."""
+
+
 class Solver(Part):
-    """A way to factorise. Subclass it and `Factor`, and define `factor`."""
+    """A way to factorise. Subclass it and `Factor`, and define `factor`.
+
+    A `local` one works on neighbours. Its `plan` serves the likelihood alone, and its `guide` the
+    other questions.
+    """
 
     has_matrix: ClassVar[bool] = False
+    local: ClassVar[bool] = False
 
-    def plan(self, coords: Float[np.ndarray, "n d"]) -> Any:
-        """Work out, once and on the host, arrays that follow from the sites alone, such as an order
-        or neighbours. They are not saved."""
+    def chosen(self, data: Data, exact: str | None) -> "Solver":
+        """Return the solver to fit these data with. `exact` names what needs the whole matrix."""
+        if exact and not self.has_matrix:
+            raise InputError(
+                f"{exact} needs the whole matrix; use the dense solver, or else {LARGE_MODELS}"
+            )
+        return self
+
+    def plan(self, coords: Float[np.ndarray, "n d"], values: Float[np.ndarray, "T n"]) -> Any:
+        """Work out, once and on the host, arrays that follow from the sites and the gaps, such as
+        an order or neighbours. They are not saved."""
         return None
+
+    def guide(self, images: Float[np.ndarray, "n k"], values: Float[np.ndarray, "T n"]) -> Guide:
+        """Return the guide to sites that have these images."""
+        raise TypeError(f"{type(self).__name__} is local, and must define guide(images, values)")
 
     def factor(self, process: Process, plan: Any) -> Factor:
         """Return the factor of this process."""

@@ -24,7 +24,7 @@ class DenseFactor(Factor):
 
     def matrix(self, *, standardised: bool = False) -> Float[Array, "n n"]:
         process = self.process
-        core = add_diagonal(process.cross(process.features), process.noise)
+        core = process.among()
         return core if standardised else core * jnp.outer(process.sd, process.sd)
 
     def forms(

@@ -10,10 +10,15 @@ from nsgp_jax.compiling import compiled
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.model.model import Model
+from nsgp_jax.solvers.ordering import coarse_to_fine
+
+_MOST_CORNERS = 2000
 
 
 def hull_points(coords: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
     """Return the sites and a lattice inside each Delaunay cell, so dense where the sites are."""
+    if len(coords) > _MOST_CORNERS:
+        coords = coords[coarse_to_fine(coords).rows[:_MOST_CORNERS]]
     if coords.shape[1] == 1:
         ordered = np.sort(coords[:, 0])
         return np.interp(np.arange(8 * len(coords) - 7) / 8, range(len(coords)), ordered)[:, None]

@@ -30,16 +30,29 @@ def scale_names(model: Model) -> tuple[str, ...]:
 
 def profile(model: Model, problem: Problem, params: Params, eta: Array | None = None) -> Profile:
     """Maximise over beta and the scale, holding the other parameters and the latent field."""
-    frame, observations = problem
-    factor = model.at_sites(params, frame, eta).factor
-    estimated = "beta" in params and "beta" not in model.fixed
-    tables = (
-        jnp.eye(len(observations.complete)) if estimated else problem.residual_weights(params)[None]
-    )
-    forms, log_det = factor.forms(observations, tables)
+    factor = model.at_sites(params, problem.frame, eta).factor
+    found = factor.forms(problem.observations, profiled_tables(model, problem, params))
+    return from_forms(model, problem, params, *found)
 
+
+def _estimates_mean(model: Model, params: Params) -> bool:
+    return "beta" in params and "beta" not in model.fixed
+
+
+def profiled_tables(model: Model, problem: Problem, params: Params) -> Float[Array, "k q"]:
+    """Return the mixes of the observations' tables whose forms the profile needs."""
+    if _estimates_mean(model, params):
+        return jnp.eye(len(problem.observations.complete))
+    return problem.residual_weights(params)[None]
+
+
+def from_forms(
+    model: Model, problem: Problem, params: Params, forms: Array, log_det: Array
+) -> Profile:
+    """Return the profile, given those forms and the log determinant."""
+    frame, observations = problem
     params, spread, mix = dict(params), jnp.zeros((0, 0)), jnp.ones(1)
-    if estimated:  # at a maximum in beta, beta's own derivative does not matter
+    if _estimates_mean(model, params):  # at its maximum, beta's own derivative does not matter
         frozen = jax.lax.stop_gradient(forms)
         spread = invert(frozen[1:, 1:])[0] if len(frozen) > 2 else 1 / frozen[1:, 1:]
         mix = jnp.append(1.0, -spread @ frozen[1:, 0])

@@ -11,12 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import FitError
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.model.model import Method, Model
+from nsgp_jax.solvers.base import Guide
 
 Draws = dict[str, np.ndarray]
 
@@ -160,6 +162,29 @@ class Fit:
         shared = {name: values[0] for name, values in draws.items() if len(values) == 1}
         return shared, {name: values[index] for name, values in draws.items() if len(values) > 1}
 
+    def frame_for(self, coords: np.ndarray | None = None, *, joint: bool = False) -> Frame:
+        """Return the frame with the solver's plan to krige to these places, to simulate `joint`ly
+        there, or without any to leave each site out."""
+        if not self.model.solver.local:
+            return self.frame
+        if coords is None:
+            return self.frame._replace(plan=self._guide.among())
+        plan = self._guide.joint if joint else self._guide.to
+        return self.frame._replace(plan=plan(self.images(coords)))
+
+    @cached_property
+    def _guide(self) -> Guide:
+        return self.model.solver.guide(self.images(self.data.coords), self.data.values)
+
+    def images(self, coords: np.ndarray) -> np.ndarray:
+        """Return where the middle draw takes some places, which says what is near what."""
+        if self.model.warp.traits.plain and "axes" not in self.frame.constants:
+            return coords
+        shared, varying = self.thinned(1)
+        params = shared | {name: values[0] for name, values in varying.items()}
+        with jax.enable_x64(True):
+            return np.asarray(_warped(self.model, params, self.frame, coords))
+
     def _with_derived(self, draws: Draws) -> Draws:
         hidden = {"beta_covariance", *(name for part in self.model.parts for name in part.effects)}
         kept = {name: values for name, values in draws.items() if name not in hidden}
@@ -171,6 +196,13 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"Fit({self.model.describe()}; method={self.method!r}, status={self.status!r})"
+
+
+@compiled_quickly
+def _warped(model: Model, params: Params, frame: Frame, coords: Any) -> Any:
+    """Rounded, so that the last digits of an estimate cannot reach the choice of neighbours."""
+    rounded = {name: jax.lax.reduce_precision(value, 11, 8) for name, value in params.items()}
+    return model.warp(rounded, frame, coords)
 
 
 METHOD_NAMES = {

@@ -71,15 +71,20 @@ def random_key(seed: int) -> jax.Array:
     return jax.random.key(seed)
 
 
-def in_threads(work: Callable[[Any], Any], items: list) -> list:
-    """Run compiled work on every core. The precision setting belongs to each thread."""
+def in_threads(work: Callable[[Any], Any], items: list, done: Callable = lambda: None) -> list:
+    """Run compiled work on every core, and call `done` after each item. The precision setting
+    belongs to each thread."""
 
     def one(item: Any) -> Any:
         with jax.enable_x64(True):
             return jax.device_get(work(item))
 
+    results = []
     with ThreadPoolExecutor(min(len(items), available_cores())) as pool:
-        return list(pool.map(one, items))
+        for result in pool.map(one, items):
+            results.append(result)
+            done()
+    return results
 
 
 def resolve_batch(batch: Batch) -> str:

@@ -17,6 +17,7 @@ from nsgp_jax.inference.common.runners import Runner
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.laplace import latent
 from nsgp_jax.inference.ml import huang, ml
+from nsgp_jax.inference.ml.blocked import BlockSearch
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, log_likelihood, model_values
@@ -50,12 +51,15 @@ def fit_ml(
             raise InputError("a penalty must be a positive number, and needs a spline warp")
         model = model.holding(warp_scale=penalty**-0.5)
     first, second = jax.random.split(key)
-    runner, field, effort = Runner(), None, latent.effort_for(model)
+    runner, field, effort, blocks = Runner(), None, latent.effort_for(model), None
     if recipe == "huang":
         _check_recipe(model, problem)
         found, field = huang.estimate(
             runner, model, problem, model_values(model, data), first, 1000
         )
+    elif model.solver.local and not any(p.scale for p in model.free(problem.frame).values()):
+        blocks = BlockSearch(model, data, problem, standard_errors)
+        found = blocks.estimate()
     else:
         model = _tune_scales(model, problem)
         found = ml.estimate(runner, model, problem, first if refine else None)
@@ -80,12 +84,17 @@ def fit_ml(
         f"{name} is at the {side} end of what these data can resolve, so it has no standard error."
         for name, side in at_bound.items()
     ]
-    errors: Draws = {}
-    if standard_errors and recipe == "laplace":
-        errors = _standard_errors(model, problem, found, set(at_bound), notes)
-    return Outcome(
-        draws, status, diagnostics | {"at_bound": list(at_bound)}, errors, notes=tuple(notes)
-    )
+    errors: Draws | None = {}
+    if standard_errors and blocks:
+        errors = blocks.standard_errors(set(at_bound))
+    elif standard_errors and recipe == "laplace":
+        errors = _standard_errors(model, problem, found, set(at_bound))
+    if errors is None:
+        notes.append(
+            "The likelihood is flat or rough at the estimate, so there are no standard errors."
+        )
+    diagnostics["at_bound"] = list(at_bound)
+    return Outcome(draws, status, diagnostics, errors or {}, notes=tuple(notes))
 
 
 def _field_diagnostics(
@@ -207,9 +216,10 @@ def _sensitivities(model: Model, problem: Problem, params: Params) -> Params:
 
 
 def _standard_errors(
-    model: Model, problem: Problem, found: ml.Estimate, at_bound: set[str], notes: list[str]
-) -> Draws:
-    """Invert the observed information, holding any parameter that is on a bound."""
+    model: Model, problem: Problem, found: ml.Estimate, at_bound: set[str]
+) -> Draws | None:
+    """Invert the observed information, holding any parameter that is on a bound. Return None
+    where it is not positive."""
     space = ml.search_space(model, problem.frame, profiled=False)
     inside = np.array(
         [i for k, s in space.slices.items() if k not in at_bound for i in range(space.size)[s]]
@@ -219,10 +229,7 @@ def _standard_errors(
     hessian = np.asarray(_hessian(model, problem, found.params, bool(found.centred)))
     hessian = hessian[np.ix_(inside, inside)]
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
-        notes.append(
-            "The likelihood is flat or rough at the estimate, so there are no standard errors."
-        )
-        return {}
+        return None
     root = np.linalg.cholesky(np.linalg.inv(hessian))
     slopes = jax.device_get(_sensitivities(model, problem, found.params))
     errors = {k: np.linalg.norm(slope[..., inside] @ root, axis=-1) for k, slope in slopes.items()}
