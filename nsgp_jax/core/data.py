@@ -136,7 +136,7 @@ class Sites:
         if not np.isfinite(table).all():
             bad, names = np.flatnonzero(~np.isfinite(table).all(axis=1)), self.lazy_names
             raise InputError(
-                f"{what} is NaN or infinite at site {listing(names[i] for i in bad)}; "
+                f"{what} is NaN or infinite at site {listing(names[int(i)] for i in bad)}; "
                 "fill it in or remove the site"
             )
 

@@ -76,7 +76,7 @@ def leaves(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
 def _interleaved(cells: UInt64[np.ndarray, "n d"], bits: int) -> UInt64[np.ndarray, " n"]:
     """Return Morton codes, in whose order every box of every lattice is one run."""
     d, byte = cells.shape[1], np.arange(256, dtype=np.uint64)
-    spread = np.sum([(byte >> bit & 1) << (d * bit) for bit in range(8)], axis=0, dtype=np.uint64)
+    spread = np.bitwise_or.reduce([(byte >> bit & 1) << (d * bit) for bit in range(8)])
     codes = np.zeros(len(cells), np.uint64)
     for axis in range(d):
         for bit in range(0, bits, 8):
