@@ -1,17 +1,19 @@
 """The default model against a stationary Gaussian process, on every open data set."""
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+
+import numpy as np
+from scipy.spatial.distance import cdist
 
 import nsgp_jax as ns
 from experiments import datasets, tables
+from experiments.benchmarks.large import SCORES, fit_and_score
 
 HELD_OUT = ("midwest-ozone", "swiss-rainfall", "mcycle")
+NETWORKS = ("midwest-ozone", "colorado-precip", "nadp-no3")
 
 
 def held_out(folder: Path, names: list[str]) -> None:
@@ -42,27 +44,52 @@ def cross_validation(folder: Path, names: list[str]) -> None:
             tables.row(name, label, *found.scores[1:], failed)
 
 
-def cost(folder: Path, names: list[str]) -> None:
-    """Time `nsgp fit` with no options and nothing compiled beforehand."""
-    tables.heading("The cost of `nsgp fit`", "Data", "Size", "Seconds", "Peak GB", "Status")
-    for name in names or ("bc-solar", *datasets.NAMES):
-        path, options = datasets.source(folder, name)
+def large(folder: Path, names: list[str]) -> None:
+    """Time `nsgp fit` and `nsgp score` with no options and nothing compiled beforehand."""
+    tables.heading("Large sets", "Data", *SCORES, "Seconds", "Peak GB")
+    for name in names or datasets.LARGE:
         with tempfile.TemporaryDirectory() as scratch:
-            out = Path(scratch) / "fit.nc"
-            command = [Path(sys.executable).with_name("nsgp"), "fit", path, "--out", out]
-            command += [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
-            start = time.perf_counter()
-            environment = os.environ | {"NSGP_CACHE_DIR": "off"}
-            child = subprocess.Popen(command, stdout=sys.stderr, env=environment)
-            peak = os.wait4(child.pid, 0)[2].ru_maxrss / 1e6
-            seconds = round(time.perf_counter() - start)
-            status = ns.load(out).status if out.exists() else "no fit"
-        tables.row(name, datasets.load(folder, name).describe(), seconds, f"{peak:.1f}", status)
+            found = fit_and_score(*datasets.large_files(folder, name), Path(scratch))
+            print(ns.load(Path(scratch) / "fit.nc").summary(), file=sys.stderr)
+        tables.row(name, *found.scores(), found.seconds, found.peak_gb)
+
+
+def few_sites(folder: Path, names: list[str]) -> None:
+    """Fit 20 random sub-networks of 8, 12 or 15 stations, and score each on all the others."""
+    columns = "Data", "Stationary", "Default", "Standard error", "Default better in", "Not ok"
+    tables.heading("Mean log score of small networks", *columns)
+    for name in names or NETWORKS:
+        data, rng, scores, failed = datasets.load(folder, name), np.random.default_rng(0), [], 0
+        for size in np.sort(np.resize([8, 12, 15], 20)):
+            inside = rng.permutation(len(data.sites)) < size
+            fits = [ns.fit(model, data.select(inside)) for model in (ns.gp(), None)]
+            scores.append([ns.score(fit, data.select(~inside)).log_score for fit in fits])
+            failed += fits[1].status != "ok"
+            print(name, size, scores[-1], fits[1].model.transform, file=sys.stderr)
+        gains = np.subtract(*np.transpose(scores))
+        error = gains.std(ddof=1) / len(gains) ** 0.5
+        tables.row(name, *np.mean(scores, axis=0), error, np.sum(gains > 0), failed)
+
+
+def stationary(folder: Path, names: list[str]) -> None:
+    """Fit simulated stationary data, on which the stationary model is the true one."""
+    tables.heading("Simulated stationary data", "Sites", "Sets", "RMSE, default over stationary")
+    for size, count in (100, 8), (3000, 1):
+        squares = np.zeros(2)
+        for seed in range(count):
+            rng = np.random.default_rng(seed)
+            coords = rng.uniform(size=(size + 1000, 2))
+            covariance = np.exp(-cdist(coords, coords) / 0.2) + 0.1 * np.eye(len(coords))
+            data = ns.Data(coords, np.linalg.cholesky(covariance) @ rng.normal(size=len(coords)))
+            train, test = data.select(slice(size)), data.select(slice(size, None))
+            squares += [ns.score(ns.fit(model, train), test).rmse ** 2 for model in (None, ns.gp())]
+        tables.row(size, count, float(np.sqrt(squares[0] / squares[1])))
 
 
 def main() -> None:
     """Print one of the tables of docs/results.md."""
-    parts = {"held-out": held_out, "cv": cross_validation, "cost": cost}
+    parts = {"held-out": held_out, "cv": cross_validation, "large": large}
+    parts |= {"few-sites": few_sites, "stationary": stationary}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=parts)
     parser.add_argument("data", type=Path, help="the folder of data sets")

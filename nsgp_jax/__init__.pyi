@@ -15,11 +15,13 @@ from .inference.traceable import fit_batch, numpyro_model, posterior
 from .io.datasets import load_dataset
 from .io.fits import load, save, to_arviz
 from .io.read import read_data, read_sites
-from .model.families import deformation, gp, shp
+from .model.families import convolution, deformation, gp, shp
 from .model.model import Model
 from .parts.correlations import Correlation, Matern, Weighted
+from .parts.flows import Flow
 from .parts.means import Mean
 from .parts.noises import Nugget
+from .parts.sums import Blend, Sum
 from .parts.variances import KnownVariance, VarianceField
 from .parts.warps import NormalCdf, ThinPlate, Warp
 from .prediction.process import Prediction, predict
@@ -32,10 +34,12 @@ from .studies import load_study, run_study
 
 __all__ = [
     "Auto",
+    "Blend",
     "Correlation",
     "Data",
     "Fit",
     "FitError",
+    "Flow",
     "InputError",
     "KnownVariance",
     "Matern",
@@ -46,6 +50,7 @@ __all__ = [
     "Parameter",
     "Prediction",
     "Sites",
+    "Sum",
     "ThinPlate",
     "VarianceField",
     "Vecchia",
@@ -53,6 +58,7 @@ __all__ = [
     "Weighted",
     "annealed_likelihood",
     "compare",
+    "convolution",
     "covariance",
     "cross_validate",
     "deformation",

@@ -12,10 +12,6 @@ class FitError(RuntimeError):
     """A computation failed and left no result to use."""
 
 
-class TooSlowError(FitError):
-    """A run was given up because it would be long."""
-
-
 def listing(items: Iterable[object], most: int = 6) -> str:
     """Join items for a message, cutting a long list short."""
     words = [str(item) for item in items]

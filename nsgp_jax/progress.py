@@ -3,6 +3,8 @@
 import logging
 import time
 
+from nsgp_jax.threads import check_interrupt
+
 logger = logging.getLogger(__name__)
 
 _QUIET = 5.0  # seconds between lines
@@ -18,6 +20,7 @@ class Progress:
     def advance(self, count: int = 1) -> None:
         """Record more work. `total` may be revised between calls. The first piece includes
         compilation, so the pace is that of the others."""
+        check_interrupt()
         self.done, now = self.done + count, time.monotonic()
         if not self.first[1]:
             self.first = now, self.done

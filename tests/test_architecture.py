@@ -10,7 +10,7 @@ from nsgp_jax.core.part import Part
 PACKAGE = Path(ns.__file__).parent
 LAYERS = [
     *("kernels", "core", "parts", "solvers", "model"),
-    *(f"inference.{name}" for name in ("common", "laplace", "ml", "mcmc", "wls")),
+    *(f"inference.{name}" for name in ("common", "laplace", "ml", "variational", "mcmc", "wls")),
     *("inference", "prediction", "fitting", "evaluate", "io", "report", "studies", "cli"),
 ]
 TREES = {

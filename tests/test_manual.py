@@ -55,7 +55,7 @@ def test_the_readme_on_a_twelfth_of_the_ozone_sites(tmp_path, monkeypatch, capsy
 
     fit, grid = ns.load("ozone.nc"), xr.load_dataset("map.nc")
     candidates = fit.diagnostics["candidates"]
-    assert "spline warp" in candidates[-1]["model"]
+    assert "flow warp" in candidates[-1]["model"]
     assert sum(row["weight"] for row in candidates) == pytest.approx(1)
     assert "The default stacks candidates" in capsys.readouterr().out
     assert ((grid.q025 < grid["mean"]) & (grid["mean"] < grid.q975)).all()

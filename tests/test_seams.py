@@ -93,7 +93,7 @@ class KnownErrors(Noise):
     def columns(self):
         return ("error",)
 
-    def at(self, params, points):
+    def at(self, params, frame, points):
         return points.covariates[:, 0] ** 2
 
 

@@ -3,9 +3,9 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from nsgp_jax.inference.common.result import Fit
     from nsgp_jax.io.grid import Grid
 
+Read = TypeVar("Read")
 Observations = Annotated[Path, typer.Argument(metavar="OBS", help="A table of observations.")]
 SavedFit = Annotated[Path, typer.Argument(metavar="FIT", help="A file that nsgp fit wrote.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the random numbers.")]
@@ -46,6 +47,16 @@ def open_fit(path: Path) -> "Fit":
     return fit
 
 
+def read_like(fit: "Fit", read: Callable[..., Read], source: Path, **reading: Any) -> Read:
+    """Read as the fit's data were read. New places need not have its column of known errors."""
+    try:
+        return read(source, like=fit.data, **reading)
+    except InputError:
+        if (name := fit.model.nugget.errors) is None or fit.model.columns.count(name) > 1:
+            raise
+    return read(source, like=fit.data.without_covariate(name), **reading)
+
+
 def open_places(
     path: Path, out: Path, at: Path | None, grid: int | None, reading: dict[str, Any]
 ) -> "tuple[Fit, Sites, Sites | Grid]":
@@ -58,10 +69,10 @@ def open_places(
 
     check_prediction_path(out)
     if at is not None and grid is None:
-        sites = read_sites(at, like=fit.data, **reading)
+        sites = read_like(fit, read_sites, at, **reading)
         return fit, sites, sites
     if grid is not None and at is None:
-        mesh = make_grid(fit.data, grid)
+        mesh = make_grid(fit.data.without_covariate(fit.model.nugget.errors), grid)
         return fit, mesh.sites, mesh
     raise InputError("say where, with exactly one of --at FILE and --grid N")
 

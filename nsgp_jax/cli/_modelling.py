@@ -15,10 +15,11 @@ _SHARED: dict[str, Flag] = {
         str,
         "C",
         "exponential, gaussian, spherical, matern, matern32, matern52, "
-        "powered_exponential or smoothed_nugget.",
+        "powered_exponential, smoothed_nugget, white, or sum for two scales.",
     ),
     "nugget": (str, "none|additive|relative", "The kind of noise."),
-    "transform": (str, "none|log|log1p|sqrt", "Model the values on this scale."),
+    "transform": (str, "none|log|log1p|sqrt", "Model the values on this scale. auto chooses one."),
+    "errors": (str, "COLUMN", "A column of known standard errors, which add to the nugget."),
     "autocorrelation": (bool, "", "Let consecutive times be correlated."),
     "solver": (str, "auto|dense|vecchia", "Exact, or by blocks. auto takes the faster."),
     "neighbours": (int, "N", "Use the vecchia solver with this many neighbours; 48 by default."),
@@ -30,18 +31,27 @@ _MEAN: dict[str, Flag] = {
     "period": (float, "P", "Their period, in days for dates. 365.25 by default."),
 }
 _OWN: dict[str, Flag] = {
-    "anisotropic": (bool, "", "gp, shp: geometric anisotropy."),
+    "anisotropic": (bool, "", "gp, shp, convolution: geometric anisotropy."),
     "variance": (str, "constant|field", "deformation: the model of 2001, or of 2003."),
     "site_effects": (bool, "", "shp, deformation: each site's own variance and nugget."),
     "rank": (int, "N", "shp: knots of the variance field. deformation: principal warps kept."),
     "dimension": (int, "N", "deformation: dimensions of the warped space."),
+    "warp": (str, "spline|flow", "deformation: the papers' spline, or a map that cannot fold."),
+    "varying": (
+        list[str],
+        "NAME",
+        "convolution: variance, range, anisotropy or nugget; all by default. May be repeated.",
+    ),
+    "varying_with": (list[str], "COLUMN", "convolution: a column that they may depend on."),
+    "student": (float, "DF", "Student-t noise with these degrees of freedom, such as 4."),
     "priors": (str, "damian", "Use the priors of Damian et al."),
 }
 _OWNERS = {
     "auto": (),
-    "gp": ("anisotropic", "priors"),
-    "shp": ("anisotropic", "site_effects", "rank", "priors"),
-    "deformation": ("variance", "site_effects", "rank", "dimension", "priors"),
+    "gp": ("anisotropic", "priors", "student"),
+    "shp": ("anisotropic", "site_effects", "rank", "priors", "student"),
+    "deformation": ("variance", "site_effects", "rank", "dimension", "priors", "warp"),
+    "convolution": ("anisotropic", "varying", "varying_with", "student"),
 }
 _OPTIONS: dict[str, Flag] = {
     "penalty": (
@@ -67,10 +77,19 @@ _OPTIONS: dict[str, Flag] = {
     "chains": (int, "N", "bayes, metropolis: chains."),
     "warmup": (int, "N", "bayes, metropolis: warm-up draws of each chain."),
     "draws": (int, "N", "bayes, metropolis: draws kept from each chain."),
+    "steps": (int, "N", "variational: steps of the optimiser."),
 }
 _FLAGS: dict[str, Flag] = {
-    "model": (str, "auto|gp|shp|deformation", "auto, the default, stacks what suits the data."),
-    "method": (str, "wls|ml|bayes|metropolis", "By default bayes for deformation, otherwise ml."),
+    "model": (
+        str,
+        "auto|gp|shp|deformation|convolution",
+        "auto, the default, stacks what suits the data.",
+    ),
+    "method": (
+        str,
+        "wls|ml|bayes|metropolis|variational",
+        "By default bayes for deformation, variational for convolution, and otherwise ml.",
+    ),
     **_SHARED,
     **_MEAN,
     **_OWN,
@@ -96,6 +115,7 @@ def choose(flags: dict[str, Any]) -> Choice:
     from nsgp_jax.fitting.auto import Auto
     from nsgp_jax.model import families
     from nsgp_jax.parts.means import Mean
+    from nsgp_jax.parts.noises import Nugget
     from nsgp_jax.solvers.vecchia import Vecchia
 
     name = flags.get("model", "auto")
@@ -111,6 +131,7 @@ def choose(flags: dict[str, Any]) -> Choice:
         parts["solver"] = Vecchia(neighbours=parts.pop("neighbours"))
     terms: dict[str, Any] = {flag: flags[flag] for flag in ("harmonics", "period") if flag in flags}
     terms["covariates"] = covariates = tuple(flags.get("covariate", ()))
+    covariates += (*parts.get("varying_with", ()), *filter(None, [parts.get("errors")]))
     options = {flag: flags[flag] for flag in ("method", *_OPTIONS) if flag in flags}
     if options.pop("unweighted", False):
         options["weighted"] = False
@@ -120,6 +141,12 @@ def choose(flags: dict[str, Any]) -> Choice:
         return Choice(Auto(mean=flags.get("mean"), **terms, **parts), covariates, options)
     if parts.pop("anisotropic", False):
         parts["warp"] = "affine"
+    if "varying_with" in parts:
+        parts["covariates"] = parts.pop("varying_with")
+    if "errors" in parts or "student" in parts:
+        kind = parts.get("nugget", "additive")
+        own = {"errors": parts.pop("errors", None), "df": parts.pop("student", None)}
+        parts["nugget"] = Nugget(kind, site_effects=parts.get("site_effects", False), **own)
     mean = Mean(flags.get("mean", "site" if name == "deformation" else "constant"), **terms)
     family: Callable[..., Model] = getattr(families, name)
     return Choice(family(mean=mean, **parts), covariates, options)

@@ -243,6 +243,13 @@ class Data:
         table = table.reshape(self.values.shape)
         return Data(self.sites, table if self.replicated else table[0], times=self.times)
 
+    def without_covariate(self, name: str | None) -> Data:
+        """Return the same data without this covariate, if they have it."""
+        data, sites = copy.copy(self), copy.copy(self.sites)
+        sites.covariates = {k: column for k, column in sites.covariates.items() if k != name}
+        data.sites = sites
+        return data
+
     def describe(self) -> str:
         """Give the size of the data in words."""
         round_world = projection.on_sphere(self.sites.crs)

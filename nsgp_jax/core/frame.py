@@ -7,17 +7,20 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nsgp_jax.arrays import Array, Float, Int
+from nsgp_jax.core.lattice import Stencil, stencil
 from nsgp_jax.kernels.correlations import distances
 from nsgp_jax.kernels.splines import centre_and_radius
 
 
 class Points(NamedTuple):
     """Places, with their covariates. `site` is the fitted site that each is, or -1; None stands
-    for all the fitted sites in their order."""
+    for all the fitted sites in their order. A covariance is given their images as `coords`."""
 
     coords: Float[Any, "m d"]
     covariates: Float[Any, "m c"]
     site: Int[Any, " m"] | None
+    stencil: Stencil | None = None
+    unwarped: Any = None
 
     def take(self, at_sites: Float[Any, " n"], elsewhere: Any) -> Float[Any, "*k m"]:
         """Return the value of each point that is a fitted site, and `elsewhere` for the rest."""
@@ -44,6 +47,14 @@ class Constants(TypedDict, total=False):
     warp_basis: Float[Any, "n r"]
     axes: Float[Any, "d d"]
     applied_axes: Float[Any, "d d"]
+    bump_centres: Float[Any, "r d"]
+    bump_widths: Float[Any, " r"]
+    region_centres: Float[Any, "k d"]
+    region_width: Float[Any, ""]
+    unit_root: Float[Any, "n k"]
+    lattice_box: Float[Any, "2 d"]
+    lattice_levels: Float[Any, " levels"]
+    lattice_nodes: Float[Any, " nodes"]
 
 
 class Frame(NamedTuple):
@@ -55,6 +66,7 @@ class Frame(NamedTuple):
         variance: The variance of the values about a least-squares fit of the mean.
         constants: Arrays that parts work out once from the data, such as a spline's basis.
         plan: The solver's own arrays.
+        stencil: The sites' places on the lattice, if they have been looked up. It is not saved.
 
     After a fit in standard axes (see `axes.py`), `radius` and `spacing` are measured in those.
     """
@@ -67,11 +79,18 @@ class Frame(NamedTuple):
     variance: Float[Any, ""]
     constants: Constants
     plan: Any = None
+    stencil: Stencil | None = None
 
     @property
     def points(self) -> Points:
         """The sites."""
-        return Points(self.coords, self.covariates, None)
+        return Points(self.coords, self.covariates, None, self.stencil)
+
+    def located(self, points: Points) -> Points:
+        """Return some points with their stencil, if there is a lattice."""
+        if points.stencil is not None or "lattice_nodes" not in self.constants:
+            return points
+        return points._replace(stencil=stencil(self.constants, points.coords))
 
     def with_constants(self, **more: Any) -> "Frame":
         """Return the frame with these constants added or replaced."""

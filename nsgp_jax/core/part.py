@@ -34,10 +34,20 @@ class Traits(NamedTuple):
 
 class Part(eqx.Module):
     """A piece of a model. `meanings` explains its parameters, and `effects` names those that are
-    too many to report."""
+    too many to report. The `implied` fields are saved only if they are set."""
 
     meanings: ClassVar[dict[str, str]] = {}
     effects: ClassVar[tuple[str, ...]] = ()
+    implied: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def on_lattice(self) -> bool:
+        """Whether it has fields on the lattice."""
+        return False
+
+    def without_effects(self) -> Any:
+        """Return the part that it shrinks to when its random effects vanish."""
+        return self
 
     @property
     def traits(self) -> Traits:

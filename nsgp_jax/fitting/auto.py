@@ -1,35 +1,40 @@
-"""The default model: a few candidates, stacked by how well they predict left-out sites."""
+"""The default model: a few candidates, stacked by how well they predict held-out sites."""
 
 import dataclasses
 import logging
-import os
 from typing import Any
 
 import numpy as np
 
 from nsgp_jax.core.data import Data
-from nsgp_jax.core.network import repeated_sites, spans_space
-from nsgp_jax.errors import TooSlowError
-from nsgp_jax.fitting.stacking import stack
+from nsgp_jax.core.network import spans_space
+from nsgp_jax.core.part import as_part
+from nsgp_jax.fitting.holdouts import hold_out
+from nsgp_jax.fitting.scale import choose_transform
+from nsgp_jax.fitting.stacking import Entry, entry_for, stack
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
-from nsgp_jax.model.families import deformation, gp, shp
+from nsgp_jax.limits import LIMITS
+from nsgp_jax.model.families import convolution, deformation, gp, shp
 from nsgp_jax.model.model import Method, Model
 from nsgp_jax.parts.correlations import Correlation
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.parts.noises import Kind, Nugget
+from nsgp_jax.parts.sums import Sum
 from nsgp_jax.parts.variances import VarianceField
-from nsgp_jax.parts.warps import ThinPlate
 from nsgp_jax.solvers.base import Solver
+from nsgp_jax.threads import in_threads
 
-MOST_SAMPLED = 160
-"""Above this many sites the variance field is integrated by Laplace's method."""
-MOST_FULL_RANK = 500
-"""Above this many sites the variance field has low rank."""
+FEW = 500
+"""Up to this many sites a candidate has a variance field, which needs the whole matrix. Replicates
+cost more, and halve it."""
+MANY = 5000
+"""Above this many sites there is one stationary candidate."""
+_MOST_SAMPLED = 160
+_MOST_FULL_RANK = 500
 _LOW_RANK = 60
 _SPLINE_RANK = 50
-_RUNAWAY_TAU2 = 16.0  # standard deviations that range over a factor of 2,500
-_HELD_TAU2 = 4.0  # the strongest field in the simulations of Huang (2008, section 4.1)
+_DEGREES_OF_FREEDOM = 4
 
 logger = logging.getLogger(__name__)
 
@@ -39,151 +44,127 @@ class Auto:
     """The default, with any parts that the user has settled. See `Model` for their meaning.
 
     `covariates`, `harmonics` and `period` are those of `Mean`; they go with whichever mean is used.
+    `errors` is that of `Nugget`.
     """
 
     mean: str | None = None
     correlation: str | Correlation | None = None
     nugget: Kind | None = None
-    transform: str = "none"
+    transform: str | None = None
     autocorrelation: bool = False
     covariates: tuple[str, ...] = ()
     harmonics: int = 0
     period: float = 365.25
     solver: str | Solver = "auto"
+    errors: str | None = None
 
     @property
     def default_method(self) -> Method:
         """The slowest method that it may use."""
-        return "bayes"
+        return "variational"
 
-    def _parts(self, mean: str) -> dict[str, Any]:
-        """Return the keywords that every candidate shares, with this mean unless one is settled."""
+    def _parts(self, mean: str, nugget: Kind = "additive", **noise: Any) -> dict[str, Any]:
+        """Return the keywords that every candidate shares, with this mean and this kind of nugget
+        unless they are settled."""
         terms = Mean(
             self.mean or mean,
             covariates=self.covariates,
             harmonics=self.harmonics,
             period=self.period,
         )
-        shared = "transform", "autocorrelation", "solver"
-        return {"mean": terms} | {name: getattr(self, name) for name in shared}
+        kind = self.nugget or ("additive" if self.errors else nugget)
+        return {
+            "mean": terms,
+            "correlation": self.correlation or "exponential",
+            "nugget": Nugget(kind, errors=self.errors, **({} if kind == "none" else noise)),
+            "transform": self.transform or "none",
+            "autocorrelation": self.autocorrelation,
+            "solver": self.solver,
+        }
 
 
-class _Candidates:
-    """The candidates fitted so far, and the reasons to tell the user."""
+def _has_levels(auto: Auto, data: Data) -> bool:
+    enough = np.sum(~np.isnan(data.values)) >= 3 * len(data.sites)
+    return bool(data.sample_size >= 5 and enough and auto.mean is None)
 
-    def __init__(self, auto: Auto, data: Data, seed: int, checkpoint: Any) -> None:
-        self.auto, self.data, self.seed, self.checkpoint = auto, data, seed, checkpoint
-        self.fits: list[Fit] = []
-        self.reasons: list[str] = []
 
-    def enter(self, model: Model, method: Method = "ml") -> Fit:
+def _stretch(data: Data) -> str:
+    n, d = data.coords.shape
+    return "affine" if d > 1 and n >= 10 and spans_space(data.sites) else "identity"
+
+
+def _families(auto: Auto, data: Data, mean: str) -> list[Model]:
+    """Return the stationary candidates that differ in their correlation."""
+    if len(data.sites) > MANY:
+        return [gp(warp=_stretch(data), **auto._parts(mean))]
+    names = [auto.correlation] if auto.correlation else ["exponential", "matern32"]
+    return [gp(**auto._parts(mean)).replacing(correlation=name) for name in names]
+
+
+def _nonstationary(auto: Auto, data: Data, base: Model) -> list[Model]:
+    """Return the richest models that the size of the data supports, the slowest first."""
+    (n, d), times, mean = data.coords.shape, data.sample_size, base.mean.kind
+    if np.sum(~np.isnan(data.values)) < 15:
+        return []
+    warp, models, replicated = _stretch(data), [], times >= 5
+    if few := n <= (FEW // 2 if replicated else FEW) and not base.solver.local:
+        parts = auto._parts(mean, "additive" if replicated else "relative", site_effects=replicated)
+        bends = times >= 10 and n >= 4 * (d + 1) and spans_space(data.sites)
+        field = VarianceField(correlation="matern32", site_effects=replicated)
+        model = Model(variance=field, warp="flow" if bends else warp, **parts)
+        models.append(model.replacing(correlation=base.correlation))
+    if (few and replicated) or not base.correlation.in_every_dimension:
+        return models
+    if n > FEW // 2 and auto.solver == "auto" and times == 1:  # blocks are cheaper for Adam
+        auto = dataclasses.replace(auto, solver="vecchia")
+    df = _DEGREES_OF_FREEDOM if times == 1 else None
+    robust = convolution(warp=warp, **auto._parts(mean, df=df))
+    if few or auto.correlation:
+        return [*models, robust.replacing(correlation=base.correlation)]
+    two_scales = robust.replacing(correlation=Sum(short="matern32"))
+    return [two_scales, convolution(warp=warp, **auto._parts(mean))]
+
+
+def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
+    """Choose a transform, then a family of correlation, and stack the candidates."""
+    levels, holdout = _has_levels(auto, data), hold_out(data.coords, seed)
+    mean, reasons = "site" if levels else "constant", []
+    if auto.transform is None and not auto.errors:
+        transform, why = choose_transform(gp(**auto._parts(mean)), data, holdout, seed)
+        auto, reasons = dataclasses.replace(auto, transform=transform), [why] * bool(why)
+
+    def enter(model: Model) -> Entry:
         logger.info("fitting %s", model.describe())
-        options: dict[str, Any] = {"checkpoint": self.checkpoint, "impatient": True}
-        if method == "ml":
-            small = len(self.data.sites) <= MOST_SAMPLED
-            options = {"standard_errors": small, "refine": small}
-        self.fits.append(fit_model(model, self.data, method=method, seed=self.seed, **options))
-        return self.fits[-1]
+        method: Method = "variational" if model.field or model.on_lattice else "ml"
+        options = {"standard_errors": len(data.sites) <= FEW} if method == "ml" else {}
+        return entry_for(fit_model(model, data, method=method, seed=seed, **options), holdout, seed)
 
-    def stationary(self, mean: str) -> Model:
-        """Enter stationary models, and return the one whose family and anisotropy BIC favours."""
-        auto, (n, d) = self.auto, self.data.coords.shape
-        parts: dict[str, Any] = self.auto._parts(mean) | {"nugget": auto.nugget or "additive"}
-        families = [auto.correlation] if auto.correlation else ["exponential", "matern32"]
-        best = max(
-            (self.enter(gp(correlation=family, **parts)) for family in families),
-            key=_log_likelihood,
-        )
-        if d > 1 and n >= 10 and spans_space(self.data.sites):
-            stretched = self.enter(
-                gp(anisotropic=True, correlation=best.model.correlation, **parts)
-            )
-            gain, price = (
-                _log_likelihood(stretched) - _log_likelihood(best),
-                (d * (d + 1) / 2 - 1) * np.log(n) / 2,
-            )
-            self.reasons.append(
-                f"Anisotropy raises the log likelihood by {gain:.1f}; BIC asks {price:.1f}."
-            )
-            best = stretched if gain > price else best
-        return best.model
-
-    def nonstationary(self, base: Model) -> None:
-        """Enter the richest model that the size of the data supports."""
-        n = len(self.data.sites)
-        why = f"There are {n} sites"
-        if n <= MOST_SAMPLED:
-            try:
-                if self.enter(self._with_field(base, sampled=True), "bayes").status == "ok":
-                    return
-                why = "The chains cannot be trusted"
-            except TooSlowError:
-                why = "The chains would take too long"
-        self.reasons.append(f"{why}, so the variance field is fitted by Laplace's method.")
-        self._by_laplace(
-            self._with_field(base, sampled=False, rank=_LOW_RANK if n > MOST_FULL_RANK else None)
-        )
-
-    def _by_laplace(self, model: Model) -> None:
-        """Where values tie, as counts of zero do, the field can shrink the variance without end.
-        Such a fit may score well, yet its means between the sites are wild."""
-        found = self.enter(model)
-        tau2 = float(found.params["tau2"])
-        if found.status != "ok" or tau2 > _RUNAWAY_TAU2:
-            self.fits.pop()
-            self.reasons.append(
-                f"That fit ended as {found.status} with tau2 = {tau2:.3g}, so it is repeated with "
-                f"tau2 held at {_HELD_TAU2:g}. If the values are skewed or tied, try a transform."
-            )
-            self.enter(model.holding(tau2=_HELD_TAU2))
-
-    def _with_field(self, base: Model, *, sampled: bool, rank: int | None = None) -> Model:
-        (n, d), times = self.data.coords.shape, self.data.sample_size
-        replicated = times >= 5
-        kind = self.auto.nugget or ("additive" if replicated and sampled else "relative")
-        distinct = not repeated_sites(self.data.sites) and spans_space(self.data.sites)
-        bends = sampled and times >= 10 and n >= 4 * (d + 1) and distinct
-        spline = ThinPlate(rank=_SPLINE_RANK if n > _SPLINE_RANK + d + 1 else None)
-        return Model(
-            warp=spline if bends else base.warp,
-            correlation=base.correlation,
-            variance=VarianceField(
-                correlation="matern32", rank=rank, site_effects=replicated and not rank
-            ),
-            nugget=Nugget(kind, site_effects=replicated and sampled and kind != "none"),
-            **self.auto._parts(base.mean.kind),
-        )
-
-
-def _log_likelihood(fit: Fit) -> float:
-    return float(np.nan_to_num(fit.diagnostics["log_likelihood"], nan=-np.inf))
-
-
-def fit_auto(auto: Auto, data: Data, seed: int, checkpoint: str | os.PathLike[str] | None) -> Fit:
-    candidates = _Candidates(auto, data, seed, checkpoint)
-    observations = np.sum(~np.isnan(data.values))
-    levels = data.sample_size >= 5 and observations >= 3 * len(data.sites) and auto.mean is None
-    if levels:
-        parts: dict[str, Any] = auto._parts("constant") | {"nugget": auto.nugget or "additive"}
-        candidates.enter(gp(correlation=auto.correlation or "exponential", **parts))
-    base = candidates.stationary("site" if levels else "constant")
-    if base.solver.local:
-        candidates.reasons.append("With this many sites, the candidates are stationary.")
-    elif observations >= 15:
-        candidates.nonstationary(base)
-    else:
-        candidates.reasons.append("There are too few observations to fit a nonstationary model.")
-    return stack(candidates.fits, candidates.reasons, seed)
+    entries = in_threads(enter, _families(auto, data, mean))
+    base = min(entries, key=lambda entry: entry.loss).fit.model
+    others = [gp(**auto._parts("constant"))] * levels
+    if base.warp.traits.plain and _stretch(data) == "affine":
+        others.insert(0, base.replacing(warp="affine"))
+    richer = _nonstationary(auto, data, base)
+    found = in_threads(enter, richer + others)
+    if not richer:
+        reasons.append("These data, with these options, allow no nonstationary candidate.")
+    return stack([*entries, *found[len(richer) :], *found[: len(richer)]], holdout, reasons)
 
 
 def single_model(auto: Auto, data: Data, method: str | None) -> Model:
-    """Return the one model that suits a named method, or data that cannot be left out."""
+    """Return the one model that suits a named method, or data that cannot be held out."""
     (n, d), replicated = data.coords.shape, data.sample_size >= 4
-    parts = auto._parts("site" if replicated else "constant")
-    parts["correlation"] = auto.correlation or "exponential"
-    parts |= {"nugget": auto.nugget} if auto.nugget else {}
+    mean = "site" if replicated else "constant"
     if method == "wls":
-        return deformation(**parts)
-    if replicated and method != "ml" and d + 3 <= n <= MOST_SAMPLED:
-        return deformation(variance="field", site_effects=True, rank=_SPLINE_RANK, **parts)
-    return shp(rank=_LOW_RANK if n > MOST_FULL_RANK else None, **parts)
+        return deformation(**auto._parts(mean))
+    if method == "variational":
+        return convolution(warp=_stretch(data), **auto._parts(mean))
+    if n > LIMITS["sites"].most or as_part(Solver, auto.solver, "solver").local:
+        return gp(warp=_stretch(data), **auto._parts(mean))
+    if replicated and method != "ml" and d + 3 <= n <= _MOST_SAMPLED:
+        warp = None if method == "metropolis" else "flow"
+        parts = auto._parts(mean, site_effects=True)
+        return deformation(
+            variance="field", site_effects=True, warp=warp, rank=_SPLINE_RANK, **parts
+        )
+    return shp(rank=_LOW_RANK if n > _MOST_FULL_RANK else None, **auto._parts(mean, "relative"))

@@ -26,8 +26,9 @@ def fit(
         model: A `Model`; or None or `Auto(...)` for the default, which stacks a few candidates and
             says why in its notes. With a `method`, the default is one model that suits it.
         data: The observations.
-        method: "ml", "bayes", "wls" or "metropolis". By default a spline warp is sampled and any
-            other model is fitted by maximum likelihood.
+        method: "ml", "bayes", "variational", "wls" or "metropolis". By default varying fields and
+            Student-t noise are variational, a warp that bends is sampled, and any other model is
+            fitted by maximum likelihood.
         seed: That of the random numbers.
         options: Those of the method; the reference lists them.
 
@@ -49,7 +50,7 @@ def fit(
     if method is None and data.covariance is None:
         if unknown := sorted(options.keys() - {"checkpoint"}):
             raise InputError(f"the option {unknown[0]} belongs to one method; name the method too")
-        return fit_auto(auto, data, seed, options.get("checkpoint"))
+        return fit_auto(auto, data, seed)
     check_choice("method", method or "bayes", Method)
     found = fit_model(single_model(auto, data, method), data, method=method, seed=seed, **options)
     reason = f"the {method} method" if method else "a covariance matrix, which allows no stacking"

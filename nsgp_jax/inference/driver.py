@@ -18,16 +18,16 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.wild import wild_notes
 from nsgp_jax.errors import check_choice, listing
 from nsgp_jax.inference.common.folding import fold_share, hull_points
-from nsgp_jax.inference.common.result import Draws, Fit, Outcome
+from nsgp_jax.inference.common.outliers import discounted
+from nsgp_jax.inference.common.result import Fit, Outcome
 from nsgp_jax.inference.common.runners import Runner, random_key
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.inference.laplace import knots
-from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit
-from nsgp_jax.inference.refits import draws_without_each_site
+from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit, tail_freedom
 from nsgp_jax.model.axes import StandardAxes, fitted_axes, standard_axes
 from nsgp_jax.model.checks import checked_problem
 from nsgp_jax.model.model import Method, Model
-from nsgp_jax.model.problem import Problem, model_values, prepare
+from nsgp_jax.model.problem import Problem, model_values
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.solvers import gaps
 
@@ -39,6 +39,10 @@ def _method(name: Method) -> Callable[..., Outcome]:
         from nsgp_jax.inference.ml.point import fit_ml
 
         return fit_ml
+    if name == "variational":
+        from nsgp_jax.inference.variational.approximate import fit_variational
+
+        return fit_variational
     if name == "wls":
         from nsgp_jax.inference.wls.least_squares import fit_wls
 
@@ -51,18 +55,21 @@ def _method(name: Method) -> Callable[..., Outcome]:
 def fit_model(
     model: Model, data: Data, *, method: Method | None = None, seed: int = 0, **options: Any
 ) -> Fit:
-    """Check, fit and describe. Without a method, a spline is sampled and the rest maximised."""
+    """Check, fit and describe. Without a method, the model's default is used."""
     make_room()
     with jax.enable_x64(True):
         model, data, problem = checked_problem(model, data, method=method)
         run = partial(_run, method=method, seed=seed, options=options)
         fit = _fit(model, data, problem, standard_axes(model, data.sites), run)
-        fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit.data)))
+        fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit)))
         return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
 
 
-def _data_notes(data: Data) -> list[str]:
+def _data_notes(fit: Fit) -> list[str]:
+    data = fit.data
     notes = [f"{note[0].upper()}{note[1:].rstrip('.')}." for note in wild_notes(data)]
+    if fit.model.nugget.df and fit.status == "ok" and (wild := discounted(fit, 6)):
+        notes.append(wild)
     if data.copies:
         notes.append(
             f"Left out site {listing(data.copies)}: a copy in place and values, which would pass "
@@ -90,7 +97,7 @@ def _moved_back(fit: Fit, model: Model, data: Data, axes: StandardAxes) -> Fit:
     if model.warp.bends:
         notes += (
             f"The sites spread {axes.elongation:.3g} times as far one way as another, as if the "
-            "axes had different units, so the spline bends in axes that even out the spread.",
+            "axes had different units, so the map bends in axes that even out the spread.",
         )
     return dataclasses.replace(
         fit, model=model, data=data, frame=frame, draws=draws, bootstrap=bootstrap, notes=notes
@@ -119,7 +126,7 @@ def _run(
     status, notes = outcome.status.label, outcome.notes
     if outcome.status != Status.OK:
         notes = (f"The fit ended as {status}: {ADVICE[status]}.", *notes)
-    frame = problem.frame
+    frame = problem.frame._replace(stencil=None)
     if model.solver.local:
         frame = frame._replace(plan=None)
         notes += (
@@ -143,27 +150,6 @@ def _run(
     return fit if outcome.status == Status.NOT_FINITE else _with_folds(fit)
 
 
-def fits_without_each_site(fit: Fit, seed: int) -> list[Fit]:
-    """Return, for each site, the fit with draws that owe nothing to that site's values. A refit
-    that ends with no finite estimate is replaced by the fit itself."""
-    with jax.enable_x64(True):
-        model, problem = fit.model, prepare(fit.model, fit.data)
-        if (axes := standard_axes(model, fit.data.sites)) is not None:
-            model, _, problem = axes.enter(model, fit.data, problem)
-        frame = jax.device_get(problem.frame)
-        tables = draws_without_each_site(model, problem, fit.method, random_key(seed))
-        if axes is not None:
-            frame, tables = axes.leave(fit.model, fit.data, frame, *tables)
-
-    def holding(draws: Draws) -> Fit:
-        if not all(np.isfinite(values).all() for values in draws.values()):
-            return fit
-        count = max(len(values) for values in draws.values())
-        return dataclasses.replace(fit, draws=draws, weights=np.full(count, 1 / count), frame=frame)
-
-    return [holding(draws) for draws in tables]
-
-
 def _with_folds(fit: Fit) -> Fit:
     """Add whether the map folds. A linear or monotone map cannot."""
     share = 0.0
@@ -175,7 +161,7 @@ def _with_folds(fit: Fit) -> Fit:
         chance = f" with probability {share:.2f}" if share < 1 else ""
         notes += (
             f"The map folds inside the sites' hull{chance}, so distant places can look alike. "
-            "Use a larger penalty, a lower rank or site effects.",
+            "Use the flow warp, a larger penalty, a lower rank or site effects.",
         )
     diagnostics = fit.diagnostics | {"folds": share > 0.5}
     if fit.method in ("bayes", "metropolis"):
@@ -212,4 +198,7 @@ def _with_levels(fit: Fit) -> Fit:
         axes = fitted_axes(fit.model.warp, fit.frame, fit.draws) if unitless else None
         maximum = partial(_run, method="ml", seed=0, options={"standard_errors": False})
         level_fit = _fit(*checked, axes, averaged_fit if len(levels) <= MOST_AVERAGED else maximum)
-    return dataclasses.replace(fit, levels=levels, level_fit=level_fit)
+    fit = dataclasses.replace(fit, levels=levels, level_fit=level_fit)
+    if level_fit is not None and len(levels) <= MOST_AVERAGED:
+        level_fit.diagnostics["tail_freedom"] = tail_freedom(fit)
+    return fit

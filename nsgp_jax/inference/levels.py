@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
+from scipy.special import betaln, softmax
 
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
@@ -24,6 +24,7 @@ MOST_AVERAGED = 500
 _DRAWS = 40
 _SCORES = np.linspace(-2.5, 2.5, 16)  # of the log length, under its default prior
 _RATIOS = np.tan(np.pi / 2 * (np.arange(12) + 0.5) / 12) ** 2  # the nugget's share is Beta(.5, .5)
+_TAILS = np.linspace(0.005, 1 / 3, 20)
 
 
 class Nodes(NamedTuple):
@@ -83,6 +84,21 @@ def averaged_fit(model: Model, data: Data, problem: Problem) -> Fit:
         "beta_covariance": sigma2[:, None, None] * nodes.spread[index],
     }
     return Fit(model, data, "bayes", "ok", draws, np.full(_DRAWS, 1 / _DRAWS), frame, {})
+
+
+def tail_freedom(fit: Fit) -> float:
+    """Return the degrees of freedom of a new level's error, as Student's t.
+
+    They are those of its estimated scale, or fewer if some sites' levels are far from what the
+    others imply. Their inverse is averaged over its posterior, under a prior that favours zero.
+    """
+    assert fit.levels is not None
+    assert fit.level_fit is not None
+    mean, variance = left_out_levels(fit)
+    squares, df = (fit.levels - mean) ** 2 / variance, 1 / _TAILS[:, None]
+    heights = -betaln(df / 2, 0.5) - (np.log(df - 2) + (df + 1) * np.log1p(squares / (df - 2))) / 2
+    tail = softmax(heights.sum(axis=1) - (_TAILS / 0.15) ** 2 / 2) @ _TAILS
+    return float(max(3, min(1 / tail, len(squares) - len(fit.level_fit.params["beta"]))))
 
 
 def left_out_levels(fit: Fit) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:

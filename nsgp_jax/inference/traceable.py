@@ -123,7 +123,7 @@ def numpyro_model(model: Model, data: Data) -> Callable[[], Params]:
         local = jax.tree.map(jnp.asarray, problem)
         drawn = {
             name: numpyro.sample(name, p.prior.expand(jnp.shape(p.start)).to_event())
-            for name, p in target.posterior_space(model, local.frame).parameters.items()
+            for name, p in model.posterior_space(local.frame).parameters.items()
         }
         params = model.complete(drawn, local.frame)
         numpyro.factor("likelihood", log_likelihood(model, local, params))
@@ -181,7 +181,8 @@ def fit_batch(
         raise InputError(
             f"values {values.shape} do not match coords {coords.shape}; give (R, n) or (R, T, n)"
         )
-    if model.transform != "none" or model.mean.covariates:
+    ml.check_maximum(model)
+    if model.transform != "none" or model.columns:
         raise InputError(
             "fit_batch takes no transform or covariates; apply them first, or use ns.fit"
         )

@@ -207,7 +207,7 @@ def _pack(fit: Fit, group: str, arrays: Arrays) -> dict[str, Any]:
             "stack": [[w, _pack(m, f"{group}/member{i}", arrays)] for i, (w, m) in members]
         }
     frame = fit.frame._asdict()
-    del frame["plan"]
+    del frame["plan"], frame["stencil"]
     return record | {
         "model": specs.encode(fit.model),
         "method": fit.method,
@@ -265,7 +265,8 @@ def to_arviz(fit: Fit) -> Any:
     """Return the draws of a sampled fit as an ArviZ DataTree; this needs the `arviz` extra.
 
     Args:
-        fit: A fit by bayes or metropolis. Of a stack, the heaviest sampled member is used.
+        fit: A fit by bayes or metropolis, or a variational one, whose draws count as one chain.
+            Of a stack, the heaviest such member is used.
 
     Returns:
         A tree whose `posterior` group has each sampled parameter, by chain and draw.
@@ -280,14 +281,14 @@ def to_arviz(fit: Fit) -> Any:
         >>> ns.to_arviz(fitted).posterior.sizes["chain"]
         4
     """
-    sampled = [member for _, member in fit.members if "chains" in member.diagnostics]
+    sampled = [m for _, m in fit.members if "chains" in m.diagnostics or m.method == "variational"]
     if not sampled:
         raise InputError("this fit has no chains; fit it by the bayes or metropolis method")
     try:
         from arviz_base import from_dict
     except ImportError:
         raise InputError("exporting needs arviz-base; pip install arviz-base") from None
-    chains, draws = sampled[0].diagnostics["chains"], sampled[0].draws
+    chains, draws = sampled[0].diagnostics.get("chains", 1), sampled[0].draws
     return from_dict(
         {
             "posterior": {

@@ -44,6 +44,7 @@ def encode(value: Any) -> Any:
         if not names:
             return {"custom": type(value).__name__}
         fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        fields = {k: v for k, v in fields.items() if v or k not in getattr(value, "implied", ())}
         fields = value.arguments() if isinstance(value, Model) else fields
         return {"part": names[0], "arguments": {k: encode(v) for k, v in fields.items()}}
     if isinstance(value, dict):

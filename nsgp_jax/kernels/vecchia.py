@@ -66,14 +66,14 @@ def sum_over_blocks(term: Callable[..., Any], index: Int[Array, "b w"], *more: A
     width = index.shape[1]
     lanes = max(1, min(len(index), 2 ** (15 if jax.default_backend() == "cpu" else 24) // width**2))
 
-    def grouped(rows: Array, filler: int) -> Array:
+    def grouped(rows: Array, **filling: Any) -> Array:
         padding = [(0, -len(rows) % lanes)] + [(0, 0)] * (rows.ndim - 1)
-        return jnp.pad(rows, padding, constant_values=filler).reshape(-1, lanes, *rows.shape[1:])
+        return jnp.pad(rows, padding, **filling).reshape(-1, lanes, *rows.shape[1:])
 
     def some(rows: tuple[Array, ...]) -> Any:
         return jax.tree.map(lambda a: a.sum(axis=0), jax.vmap(term)(*rows))
 
-    rows = grouped(index, -1), *(grouped(each, 0) for each in more)
+    rows = grouped(index, constant_values=-1), *(grouped(each, mode="edge") for each in more)
     return jax.tree.map(lambda a: a.sum(axis=0), jax.lax.map(jax.checkpoint(some), rows))
 
 

@@ -72,8 +72,8 @@ def standard_axes(model: Model, sites: Sites) -> StandardAxes | None:
     """Return the axes to fit in, or None for the user's own.
 
     Those stay for a map projection, whose axes share a unit, and for a model that refers to them.
-    A spline's bending energy needs a common unit, so it too keeps them unless the network is too
-    long for a map.
+    A warp that bends needs a common unit, so it too keeps them unless the network is too long for
+    a map.
     """
     d, given = sites.coords.shape[1], {*model.fixed, *model.priors}
     if (
@@ -81,7 +81,7 @@ def standard_axes(model: Model, sites: Sites) -> StandardAxes | None:
         or sites.crs is not None
         or not model.warp.traits.unit_free
         or given & {"stretch", "bend"}
-        or not model.by_distance
+        or not (model.by_distance or (model.process.on_lattice and model.correlation.by_distance))
         or (model.field and not model.field.correlation.by_distance)
     ):
         return None
@@ -100,7 +100,7 @@ def fitted_axes(warp: Warp, frame: Frame, draws: dict[str, Any]) -> StandardAxes
 @compiled_quickly
 def _frame_at(warp: Warp, frame: Frame, coords: Array, matrix: Array, spacing: Any) -> Frame:
     moved = site_frame(coords, frame.covariates, spacing)
-    moved = moved._replace(variance=frame.variance, plan=frame.plan)
+    moved = moved._replace(variance=frame.variance, plan=frame.plan, stencil=frame.stencil)
     constants = {**frame.constants, **warp.constants(moved), "applied_axes": jnp.asarray(matrix)}
     return moved.with_constants(**constants)
 

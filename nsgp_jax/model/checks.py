@@ -33,6 +33,8 @@ def checked_problem(
     model = _with_solver(model, data, method)
     check_covariates(model, data.sites)
     _check_size(model, data)
+    if model.nugget.errors and model.transform != "none":
+        raise InputError("known errors are in the data's units, so they allow no transform")
     for part in model.parts:
         part.check(data)
     if np.nanmin(values := model_values(model, data)) == np.nanmax(values):
@@ -74,9 +76,10 @@ def observed_sites(data: Data) -> Data:
     return distinct
 
 
-def check_covariates(model: Model, sites: Sites) -> None:
-    """Refuse sites that lack a covariate of the model."""
-    if absent := [name for name in model.columns if name not in sites.covariates]:
+def check_covariates(model: Model, sites: Sites, *, new: bool = False) -> None:
+    """Refuse sites that lack a covariate of the model. `new` ones need no known errors."""
+    needed = model.needed_columns if new else model.columns
+    if absent := [name for name in needed if name not in sites.covariates]:
         whose = "mean" if absent[0] in model.mean.covariates else "model"
         raise InputError(
             f"the {whose} needs the covariate {listing(absent)}, which these sites lack; "

@@ -81,7 +81,7 @@ def general_conditional(model: Model, problem: Problem, params: Params) -> Gener
     """Return the general form of the likelihood."""
     frame, observations = problem
     factor = model.at_sites(params, frame, jnp.zeros(len(frame.coords))).factor
-    noise = model.noise_at(params, frame.points) * model.nugget.additive
+    noise = jnp.add(*model.noise_at(params, frame, frame.points)) * model.nugget.additive
     kept, mix = observations.counts > 0, problem.residual_weights(params)
     signal = cut_off(add_diagonal(factor.matrix(), -noise), kept, 0)
     return GeneralConditional(signal, jnp.where(kept, noise, 1), observations, mix, factor.process)

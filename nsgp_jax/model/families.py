@@ -1,8 +1,12 @@
-"""The papers' models, as choices of parts."""
+"""The named models, as choices of parts."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
+from nsgp_jax.core.part import as_part
+from nsgp_jax.errors import check_choice
 from nsgp_jax.model.model import Model
+from nsgp_jax.parts.convolutions import QUANTITIES, Convolution
 from nsgp_jax.parts.correlations import Correlation
 from nsgp_jax.parts.noises import Kind, Noise, Nugget
 from nsgp_jax.parts.variances import Variance, VarianceField
@@ -118,6 +122,44 @@ def deformation(
         nugget=_nugget(nugget, site_effects),
         **{"mean": "site", **parts},
     )
+
+
+def convolution(
+    *,
+    varying: Sequence[str] = (*QUANTITIES, "nugget"),
+    covariates: Sequence[str] = (),
+    nugget: str | Noise = "additive",
+    **parts: Any,
+) -> Model:
+    """Return a kernel convolution (Higdon et al. 1999; Paciorek and Schervish 2006).
+
+    Near each place the process is stationary, with a variance, a range, an anisotropy and a nugget
+    of its own. Each is a random field at several resolutions, whose size is learned.
+
+    Args:
+        varying: Which of "variance", "range", "anisotropy" and "nugget" vary.
+        covariates: Names of the data's covariates, such as elevation, that they may depend on.
+        nugget: "none", "additive" or "relative", or a `Nugget`.
+        parts: Other options of `Model`. Under a `Sum`, only the short scale varies.
+
+    Returns:
+        A `Model`, to give to `fit`.
+
+    Raises:
+        InputError: A part is unknown, or an option is out of range.
+
+    Example:
+        >>> ns.convolution(varying=["range", "nugget"]).nugget.varying
+        True
+    """
+    names = [varying] if isinstance(varying, str) else list(varying)
+    for name in names or [""]:
+        check_choice("varying quantity", name, (*QUANTITIES, "nugget"))
+    noise = as_part(Noise, nugget, "nugget")
+    own = [name for name in names if name != "nugget"]
+    kernels = Convolution(varying=own, covariates=covariates) if own else None
+    noise = noise.as_field(covariates) if "nugget" in names else noise
+    return Model(covariance=kernels, nugget=noise, **parts)
 
 
 def _nugget(given: str | Noise, site_effects: bool) -> str | Noise:

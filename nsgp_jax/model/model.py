@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.core.frame import Frame, Points
-from nsgp_jax.core.parameters import Parameter, Params
+from nsgp_jax.core.parameters import Parameter, Params, Space
 from nsgp_jax.core.part import Part, as_part
 from nsgp_jax.core.transforms import TRANSFORMS
 from nsgp_jax.errors import InputError, check_choice
@@ -27,7 +28,7 @@ from nsgp_jax.parts.warps import Warp
 from nsgp_jax.solvers.automatic import Automatic
 from nsgp_jax.solvers.base import Factor, Process, Solver
 
-Method = Literal["wls", "ml", "bayes", "metropolis"]
+Method = Literal["wls", "ml", "bayes", "metropolis", "variational"]
 Located = TypeVar("Located", Frame, Points)
 
 
@@ -49,11 +50,11 @@ class Model(eqx.Module):
 
     Args:
         mean: "zero", "constant", "linear", "quadratic", "site", or a `Mean`.
-        warp: "identity", "affine", "spline", "normal_cdf", or a `Warp`.
+        warp: "identity", "affine", "spline", "flow", "normal_cdf", or a `Warp`.
         correlation: "exponential", "gaussian", "spherical", "matern", "matern32", "matern52",
-            "powered_exponential", "smoothed_nugget", or a `Correlation`.
+            "powered_exponential", "smoothed_nugget", "sum", "white", or a `Correlation`.
         variance: "constant", "field", a `VarianceField` or a `KnownVariance`.
-        nugget: "none", "additive", "relative", or a `Nugget`.
+        nugget: "none", "additive", "relative", "car", or a `Nugget`.
         autocorrelation: Whether consecutive times are correlated, as a first-order autoregression.
         transform: "none", "log", "log1p" or "sqrt", applied to the values.
         priors: NumPyro distributions by parameter name, or "damian" for the papers' priors.
@@ -62,8 +63,8 @@ class Model(eqx.Module):
         jitter: Added to the diagonal of each correlation matrix.
         solver: "dense" is exact; "vecchia", or a `Vecchia`, is near-linear in the sites; "auto"
             takes the faster one that the model allows.
-        covariance, time: Parts in place of the correlation and of `autocorrelation`. They are for
-            contributors; see docs/architecture.md.
+        covariance: "blend" or a `Blend`, which build on the correlation; or "car" in its place.
+        time: A part in place of `autocorrelation`, for contributors; see docs/architecture.md.
     """
 
     mean: Mean
@@ -101,7 +102,11 @@ class Model(eqx.Module):
         self.correlation = as_part(Correlation, correlation, "correlation")
         self.variance = as_variance(variance, self.correlation)
         self.nugget = as_part(Noise, nugget, "nugget")
-        self.covariance = as_part(Covariance, covariance, "covariance") if covariance else None
+        self.covariance = (
+            as_part(Covariance, covariance, "covariance").built_on(self.correlation)
+            if covariance
+            else None
+        )
         self.time = as_part(Time, time or (Autoregressive() if autocorrelation else Time()), "time")
         self.solver = as_part(Solver, solver or Automatic(), "solver")
         check_choice("transform", transform, TRANSFORMS)
@@ -128,7 +133,7 @@ class Model(eqx.Module):
     @property
     def process(self) -> Covariance:
         """The covariance of Z."""
-        return self.covariance or Correlated(self.correlation)
+        return self.covariance or Correlated(correlation=self.correlation)
 
     @property
     def by_distance(self) -> bool:
@@ -158,8 +163,38 @@ class Model(eqx.Module):
 
     @property
     def default_method(self) -> Method:
-        """A spline is sampled, and the rest maximised."""
+        """A warp that bends is sampled, and what has no useful maximum is approximated."""
+        if self.needs_averaging:
+            return "variational"
         return "bayes" if self.warp.bends else "ml"
+
+    @property
+    def needed_columns(self) -> list[str]:
+        """The covariates that new places must have: all but any known errors."""
+        needed = list(self.columns)
+        if self.nugget.errors:
+            needed.remove(self.nugget.errors)
+        return needed
+
+    @property
+    def on_lattice(self) -> bool:
+        """Whether any part has fields on the lattice."""
+        return any(part.on_lattice for part in self.parts)
+
+    @property
+    def needs_averaging(self) -> bool:
+        """Whether it has effects that the likelihood cannot be maximised over."""
+        return self.on_lattice or bool(self.nugget.df)
+
+    @property
+    def has_local_effects(self) -> bool:
+        """Whether a new site's variance or nugget is random even when the parameters are known."""
+        return bool(self.field or self.nugget.site_effects or self.nugget.df)
+
+    @property
+    def effects(self) -> set[str]:
+        """The names of the parameters that are too many to report."""
+        return {name for part in self.parts for name in part.effects}
 
     @property
     def has_latent(self) -> bool:
@@ -173,10 +208,30 @@ class Model(eqx.Module):
             lambda model: model.fixed, self, fixed, is_leaf=lambda x: x is self.fixed
         )
 
+    def replacing(self, **parts: Any) -> "Model":
+        """Return this model with other arguments."""
+        return Model(**self.arguments() | parts)
+
     def with_solver(self, solver: str | Solver) -> "Model":
         """Return this model under another solver."""
-        arguments: dict[str, Any] = self.arguments() | {"solver": solver}
-        return Model(**arguments)
+        return self.replacing(solver=solver)
+
+    def without_effects(self) -> "Model":
+        """Return the model that this one shrinks to when its random effects vanish."""
+        names = "warp", "variance", "nugget", "covariance"
+        parts = {name: (part := getattr(self, name)) and part.without_effects() for name in names}
+        return self.replacing(**parts, priors=None)
+
+    def own_frame(self, other: "Model", frame: Frame) -> Frame:
+        """Return, from the frame of a model that reads more, just what this one would have."""
+        own = [other.columns.index(name) for name in self.columns]
+        kept = "times", "beta_start", "beta_unit", "applied_axes"
+        constants: Any = {k: a for k, a in frame.constants.items() if k in kept}
+        if self.covariance or not self.warp.traits.linear:
+            constants = frame.constants
+        return frame._replace(
+            covariates=frame.covariates[:, own], constants=constants, stencil=None
+        )
 
     def describe(self) -> str:
         """Name the parts in plain words."""
@@ -184,7 +239,9 @@ class Model(eqx.Module):
             self.mean.describe(),
             *[f"{self.warp.describe()} warp"] * (not self.warp.traits.plain),
         ]
-        words += [part.describe() for part in (self.process, self.variance, self.nugget)]
+        varies = self.process.on_lattice and self.variance.traits.plain
+        shown = self.process, *[self.variance] * (not varies), self.nugget
+        words += [part.describe() for part in shown]
         words += [part.describe() for part in (self.time, self.solver) if not part.traits.plain]
         return ", ".join(words + [f"{self.transform} transform"] * (self.transform != "none"))
 
@@ -213,6 +270,17 @@ class Model(eqx.Module):
         held = {*self.fixed, *(() if self.has_latent else ["latent"])}
         return {name: p for name, p in self.declared(frame).items() if name not in held}
 
+    def posterior_space(self, frame: Frame) -> Space:
+        """Return the free parameters under the user's priors."""
+        free = self.free(frame)
+        for name, prior in self.priors.items():
+            if name in free:
+                start = jnp.asarray(free[name].start)
+                middle = dist.biject_to(prior.support)(jnp.zeros_like(start))
+                start = jnp.where(prior.support(start), start, middle)
+                free[name] = free[name]._replace(prior=prior, start=start)
+        return Space(free)
+
     def complete(self, params: Params, frame: Frame) -> Params:
         """Add the fixed values, and the start of any parameter that is still missing."""
         known: Params = {**self.fixed, **params}
@@ -239,12 +307,18 @@ class Model(eqx.Module):
 
     def features(self, params: Params, frame: Frame, points: Points, images: Array) -> Features:
         """Return what the covariance of Z needs to know of points that have these images."""
-        moved = self.seen_by(self.process, points._replace(coords=images))
-        return self.process.features(params, self.seen_by(self.process, frame), moved)
+        return self.process.features(params, *self.for_process(frame, points, images))
 
-    def noise_at(self, params: Params, points: Points) -> Float[Array, "#m"]:
-        """Return the nugget at some points."""
-        return self.nugget.at(params, self.seen_by(self.nugget, points))
+    def for_process(self, frame: Frame, points: Points, images: Array) -> tuple[Frame, Points]:
+        """Return the frame and some points as the covariance of Z sees them."""
+        moved = frame.located(points)._replace(coords=images, unwarped=points.coords)
+        return self.seen_by(self.process, frame), self.seen_by(self.process, moved)
+
+    def noise_at(self, params: Params, frame: Frame, points: Points) -> tuple[Array, Any]:
+        """Return the nugget at some points, and any known variance that adds to it."""
+        points = self.seen_by(self.nugget, frame.located(points))
+        nugget = self.nugget.at(params, self.seen_by(self.nugget, frame), points)
+        return nugget, self.nugget.known(points)
 
     def log_variance(self, params: Params, points: Float[Array, "m d"]) -> Float[Array, " m"]:
         """Return log s^2 where eta is zero."""
@@ -261,14 +335,15 @@ class Model(eqx.Module):
 
     def at_rows(self, params: Params, frame: Frame, rows: Int[Array, " w"]) -> Process:
         """Evaluate a model without a variance field at some of the sites alone."""
-        points = Points(frame.coords[rows], frame.covariates[rows], rows)
+        stencil = jax.tree.map(lambda a: a[rows], frame.stencil)
+        points = Points(frame.coords[rows], frame.covariates[rows], rows, stencil)
         return self._process(params, frame, points, self.warp(params, frame, points.coords), 0.0)
 
     def _process(
         self, params: Params, frame: Frame, points: Points, images: Array, eta: Array | float
     ) -> Process:
         variance = jnp.exp(self.log_variance(params, points.coords) + eta)
-        noise = self.noise_at(params, points)
+        noise = jnp.add(*self.noise_at(params, frame, points))
         noise = self.jitter + (noise / variance if self.nugget.additive else noise)
         features = self.features(params, frame, points, images)
         return Process(self.process, self.time, params, features, jnp.sqrt(variance), noise)

@@ -21,6 +21,6 @@ def preset(
         priors["sigma2"] = dist.LogNormal(0.0, 10.0)
         priors["tau2"] = dist.InverseGamma(1.0, 0.1)
         priors["phi_alpha"] = dist.Uniform(0.0, 50.0)
-    if warp.bends:
+    if warp.interpolates:
         return priors | {"stretch": dist.Normal(0.0, 2.0)}, {"warp_scale": 1.0}
     return priors, {}

@@ -3,15 +3,18 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core import lattice
 from nsgp_jax.core.data import Data, Sites, numeric_times
 from nsgp_jax.core.frame import Frame, site_frame, spacing_by_tree
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import transformed
+from nsgp_jax.errors import InputError
 from nsgp_jax.model.model import Model
 from nsgp_jax.solvers.gaps import Pattern, find_pattern
 from nsgp_jax.solvers.observations import Observations
@@ -102,7 +105,7 @@ def _compress(tables: Float[Array, "q c n"], waves: int) -> Float[Array, "q r n"
 
 def covariate_table(model: Model, sites: Sites) -> Float[np.ndarray, "n c"]:
     """Return the covariates that the model's parts read, a column each."""
-    columns = [sites.covariates[name] for name in model.columns]
+    columns = [sites.covariates.get(name, np.zeros(len(sites))) for name in model.columns]
     return np.reshape(columns, (-1, len(sites))).T
 
 
@@ -113,6 +116,19 @@ def model_values(model: Model, data: Data) -> Float[np.ndarray, "T n"]:
     eigenvalues, vectors = np.linalg.eigh((data.sample_size - 1) * data.covariance)
     half = (vectors * np.sqrt(np.maximum(eigenvalues, 0) / 2)).T
     return np.concatenate([half, -half])
+
+
+_stencil = compiled(lattice.stencil)
+
+
+def with_stencil(frame: Frame) -> Frame:
+    """Look the sites up on the lattice, if there is one, so that no draw need do so again."""
+    if "lattice_nodes" not in frame.constants:
+        return frame
+    if not jax.config.values["jax_enable_x64"]:
+        raise InputError("fields on a lattice need double precision; turn on jax_enable_x64")
+    own = {name: a for name, a in frame.constants.items() if name.startswith("lattice_")}
+    return frame._replace(stencil=_stencil(own, frame.coords))
 
 
 def prepare(model: Model, data: Data) -> Problem:
@@ -130,4 +146,6 @@ def prepare(model: Model, data: Data) -> Problem:
         counts = np.full(len(data.sites), size - observations.site_means)
         observations = eqx.tree_at(lambda o: (o.times, o.counts), observations, (size, counts))
         frame = frame._replace(variance=jnp.asarray(np.diag(data.covariance).mean()))
+    if model.on_lattice:
+        frame = with_stencil(frame.with_constants(**lattice.build(data.coords)))
     return Problem(frame._replace(plan=model.solver.plan(data.coords, values)), observations)

@@ -1,3 +1,14 @@
 """The parts of a model. Each registers itself when its module is imported."""
 
-from nsgp_jax.parts import correlations, means, noises, times, variances, warps  # noqa: F401
+from nsgp_jax.parts import (  # noqa: F401
+    areal,
+    convolutions,
+    correlations,
+    flows,
+    means,
+    noises,
+    sums,
+    times,
+    variances,
+    warps,
+)

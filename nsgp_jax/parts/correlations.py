@@ -32,6 +32,11 @@ class Correlation(Part):
         """Whether it is a function of distance alone."""
         return type(self).between is Correlation.between
 
+    @property
+    def in_every_dimension(self) -> bool:
+        """Whether it is positive definite whatever the dimension, as kernel convolution needs."""
+        return self.by_distance
+
     def rate(self, length: Array) -> Array:
         """Return the phi at which the correlation decays over about this length."""
         return 1 / length
@@ -83,6 +88,20 @@ class Spherical(Correlation):
 
     def rate(self, length: Array) -> Array:
         return 0.5 / length
+
+    @property
+    def in_every_dimension(self) -> bool:
+        return False
+
+
+class White(Correlation):
+    """None at all, so that under a variance field a series has stochastic volatility."""
+
+    def __call__(self, params: Params, distance: Array) -> Array:
+        return jnp.where(distance < 1e-30, 1.0, 0.0)
+
+    def parameters(self, frame: Frame) -> dict[str, Parameter]:
+        return {}
 
 
 class Matern(Correlation):
@@ -182,6 +201,7 @@ class Weighted(Correlation):
 register(Exponential, key="exponential", names={"exponential": Exponential()})
 register(Gaussian, key="gaussian", names={"gaussian": Gaussian()})
 register(Spherical, key="spherical", names={"spherical": Spherical()})
+register(White, key="white", names={"white": White()})
 _ORDERS = {"matern": None, "matern32": 1.5, "matern52": 2.5}
 register(Matern, key="matern", names={name: Matern(nu=nu) for name, nu in _ORDERS.items()})
 for _key, _part in ("powered_exponential", PoweredExponential), ("smoothed_nugget", SmoothedNugget):

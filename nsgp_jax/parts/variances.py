@@ -1,5 +1,6 @@
 """The variance part of the model: log s^2(x) = log sigma2 + offset(x) + eta(x)."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -73,12 +74,16 @@ class VarianceField(Variance):
         correlation: That of alpha.
         rank: Build alpha from this many kernels (Huang 2008, eq. 3.37), scaled to unit variance.
         site_effects: Add an independent effect to each site's log variance.
+        tied: Give alpha the correlation of the process, parameters and all, as Palacios and Steel
+            do (Huang 2008, eq. 1.27).
     """
 
     correlation: Correlation
     rank: int | None = eqx.field(static=True)
     site_effects: bool = eqx.field(static=True)
+    tied: bool = eqx.field(static=True)
 
+    implied = ("tied",)
     effects = ("latent",)
     meanings = Variance.meanings | {
         "tau2": "variance of the log variance",
@@ -92,15 +97,19 @@ class VarianceField(Variance):
         correlation: str | Correlation = "exponential",
         rank: int | None = None,
         site_effects: bool = False,
+        tied: bool = False,
     ) -> None:
         if rank is not None and rank < 2:
             raise InputError(f"the variance field's rank is {rank}; give 2 or more")
         self.correlation = as_part(Correlation, correlation, "correlation")
-        self.rank, self.site_effects = rank, site_effects
+        self.rank, self.site_effects, self.tied = rank, site_effects, tied
 
     @property
     def field(self) -> "VarianceField":
         return self
+
+    def without_effects(self) -> Variance:
+        return Variance()
 
     def check(self, data: Data) -> None:
         if (self.rank or 0) > (n := len(data.sites)):
@@ -110,7 +119,9 @@ class VarianceField(Variance):
 
     def describe(self) -> str:
         rank = f" of rank {self.rank}" * bool(self.rank)
-        return f"variance field{rank}" + " with site effects" * self.site_effects
+        return (
+            "tied " * self.tied + f"variance field{rank}" + " with site effects" * self.site_effects
+        )
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         n, d = frame.coords.shape
@@ -121,11 +132,16 @@ class VarianceField(Variance):
         phi = phi._replace(penalty=0.25)
         declared = super().parameters(frame)
         declared["tau2"] = Parameter(dist.Gamma(0.5, 1 / 4.5), 1.0, (1e-4, 50.0))
-        declared |= with_suffix(self.correlation.parameters(frame) | {"phi": phi}, "_alpha")
+        if not self.tied:
+            declared |= with_suffix(self.correlation.parameters(frame) | {"phi": phi}, "_alpha")
         if self.site_effects:
             declared["site_variance_sd"] = Parameter(dist.HalfNormal(0.5), 0.2, (1e-3, 5.0))
         size = n if self.rank is None else self.rank + n * self.site_effects
         return declared | {"latent": random_effects((size,), None)}
+
+    def own(self, params: Params) -> Params:
+        """Return the parameters of its correlation."""
+        return without_suffix(params, "_z" if self.tied else "_alpha")
 
     def loading(
         self, params: Params, sites: Float[Array, "n k"], knots: Array | None, jitter: float
@@ -145,7 +161,7 @@ class VarianceField(Variance):
 
     def smooth_covariance(self, params: Params, a: Array, b: Array) -> Float[Array, "n m"]:
         """Return the covariance of tau alpha between two sets of points, at full rank."""
-        return params["tau2"] * self.correlation.between(without_suffix(params, "_alpha"), a, b)
+        return params["tau2"] * self.correlation.between(self.own(params), a, b)
 
     def basis(self, params: Params, points: Array, knots: Array) -> Float[Array, "m rank"]:
         """Return kernels centred on the knots, normalised so that tau alpha has variance tau2.
@@ -154,7 +170,7 @@ class VarianceField(Variance):
         smoother than phi_alpha says and would depend on how the knots cluster, and tau2 would
         grow to make up for it.
         """
-        local = without_suffix(params, "_alpha")
+        local = self.own(params)
         among = add_diagonal(self.correlation.between(local, knots, knots), 1e-6)
         kernel = self.correlation.between(local, points, knots) @ invert_lower(cholesky(among)).T
         kernel += 1e-12  # beyond the reach of every knot, alpha is their average
@@ -215,6 +231,8 @@ def as_variance(given: str | Variance, correlation: Correlation) -> Variance:
     """Look a variance up by name. A field takes the correlation family of the process."""
     if given == "field":
         return VarianceField(correlation=correlation)
+    if isinstance(given, VarianceField) and given.tied:
+        return dataclasses.replace(given, correlation=correlation)
     return as_part(Variance, given, "variance")
 
 

@@ -23,16 +23,18 @@ from nsgp_jax.errors import InputError, listing
 class Warp(Part):
     """The identity. Subclass it, and define `parameters` and `__call__`, to use your own.
 
-    One that `bends` has effects `bend`, with a scale `warp_scale`, over `warp_basis`.
+    One that `bends` has effects `bend`, with a scale `warp_scale`. One that also
+    `interpolates` is the spline through the sites' images, which move along `warp_basis`.
     """
 
     bends: ClassVar[bool] = False
+    interpolates: ClassVar[bool] = False
 
     def __call__(
         self, params: Params, frame: Frame, points: Float[Array, "m d"]
     ) -> Float[Array, "m k"]:
         """Return the image of each point, in the units of the coordinates."""
-        return _in_axes(frame, points)
+        return in_axes(frame, points)
 
     def jacobians(self, params: Params, frame: Frame, points: Array) -> Float[Array, "m k d"]:
         """Return the derivative at each point."""
@@ -79,10 +81,13 @@ class Affine(Warp):
             )
 
     def __call__(self, params: Params, frame: Frame, points: Array) -> Array:
-        return self._stretched(params, frame, _in_axes(frame, points))
+        return self._stretched(params, frame, in_axes(frame, points))
+
+    def without_effects(self) -> Warp:
+        return Affine() if self.bends else self
 
     def _stretched(self, params: Params, frame: Frame, points: Array) -> Array:
-        centre = _in_axes(frame, frame.centre)
+        centre = in_axes(frame, frame.centre)
         return centre + (points - centre) @ self.matrix(params, frame)
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
@@ -121,6 +126,7 @@ class ThinPlate(Affine):
     dimension: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     bends = True
+    interpolates = True
     effects = ("bend",)
     meanings = {"warp_scale": "how far the map bends"} | Affine.meanings
 
@@ -140,8 +146,8 @@ class ThinPlate(Affine):
                 raise InputError(f"the spline's {name} is {value}; give 1 or more")
 
     def __call__(self, params: Params, frame: Frame, points: Array) -> Array:
-        sites, images = _in_axes(frame, frame.coords), self.at_sites(params, frame)
-        return kernels.tps_warp(sites, images, _in_axes(frame, points))
+        sites, images = in_axes(frame, frame.coords), self.at_sites(params, frame)
+        return kernels.tps_warp(sites, images, in_axes(frame, points))
 
     def constants(self, frame: Frame) -> dict[str, Array]:
         unit = (frame.coords - frame.centre) / frame.radius
@@ -159,11 +165,11 @@ class ThinPlate(Affine):
     def at_sites(self, params: Params, frame: Frame) -> Array:
         d = frame.coords.shape[1]
         bent = frame.constants["warp_basis"] @ (params["warp_scale"] * params["bend"])
-        plane = self._stretched(params, frame, _in_axes(frame, frame.coords) + bent[:, :d])
+        plane = self._stretched(params, frame, in_axes(frame, frame.coords) + bent[:, :d])
         return jnp.concatenate([plane, bent[:, d:]], axis=1)
 
     def left_out(self, params: Params, frame: Frame) -> Array:
-        energy = kernels.bending_energy_matrix(_in_axes(frame, frame.coords))
+        energy = kernels.bending_energy_matrix(in_axes(frame, frame.coords))
         images = self.at_sites(params, frame)
         return images - energy @ (images - images.mean(axis=0)) / jnp.diagonal(energy)[:, None]
 
@@ -223,7 +229,8 @@ def _exponential(stretch: Array, d: int) -> Float[Array, "d d"]:
     return jnp.cosh(size) * jnp.eye(2) + jnp.sinh(size) / size * generator
 
 
-def _in_axes(frame: Frame, points: Array) -> Array:
+def in_axes(frame: Frame, points: Array) -> Array:
+    """Return the points in the axes in which the warp was fitted."""
     axes = frame.constants.get("axes")
     return points if axes is None else (points - frame.centre) @ axes
 

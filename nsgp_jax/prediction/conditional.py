@@ -21,14 +21,17 @@ from nsgp_jax.parts.covariances import Covariance, Features
 from nsgp_jax.parts.variances import VarianceField
 from nsgp_jax.solvers.base import Moments, Process, Series
 
+_DEAFENING = 1e14  # a site with this much noise tells nothing
+
 
 class Local(NamedTuple):
-    """The log variance and log nugget at some points, each Gaussian."""
+    """The log variance and log nugget at some points, each Gaussian; and any known noise."""
 
     log_variance: Float[Array, "*K m"]
     log_variance_spread: Float[Array, "*K m"]  # a variance
     nugget: Float[Array, "*K m"]
     log_nugget_spread: Float[Array, "*K m"]  # a variance
+    known: Float[Array, "*K m"]
 
     def moment(self, power: float) -> Float[Array, "*K m"]:
         """Return E[s^power] (Huang 2008, eqs. 3.19 and 3.20)."""
@@ -37,17 +40,23 @@ class Local(NamedTuple):
     def noise(self, model: Model) -> Float[Array, "*K m"]:
         """Return the expected variance of the noise."""
         nugget = self.nugget * jnp.exp(self.log_nugget_spread / 2)
-        return model.nugget.variance(nugget, self.moment(2)) + model.jitter * self.moment(2)
+        nugget = nugget * df / (df - 2) if (df := model.nugget.df) else nugget
+        variance = self.moment(2)
+        return model.nugget.variance(nugget, variance) + model.jitter * variance + self.known
 
 
 class Law(NamedTuple):
-    """Y = trend + s Z + noise, with each of the trend and Z Gaussian (Huang 2008, eq. 3.17)."""
+    """Y = trend + s Z + noise, with each of the trend and Z Gaussian (Huang 2008, eq. 3.17).
+
+    `level_variance` is the part of the trend's that belongs to a new site's level.
+    """
 
     trend: Float[Array, "*K T m"]
     trend_variance: Float[Array, "*K #T m"]
     z_mean: Float[Array, "*K T m"]
     z_variance: Float[Array, "*K #T m"]
     local: Local
+    level_variance: Any = None
 
     def moments(self) -> tuple[Float[Array, "*K T m"], Float[Array, "*K T m"]]:
         """Return the mean and variance of Y without its noise."""
@@ -73,7 +82,9 @@ class Levels(NamedTuple):
         """Return the law with the levels, given its own variance, and the variance they add."""
         extra = np.maximum(self.variance + self.share * anomalies, 0)
         return law._replace(
-            trend=law.trend + self.mean, trend_variance=law.trend_variance + extra
+            trend=law.trend + self.mean,
+            trend_variance=law.trend_variance + extra,
+            level_variance=extra * (self.share < 0),
         ), extra
 
 
@@ -85,15 +96,16 @@ def local_law(
     if model.field and sites.loading is not None:
         knots = model.knots(params, frame)
         eta, spread = model.field.conditional(params, sites.loading, sites.images, images, knots)
-    return _local(
-        model, params, points, points.take(sites.eta, eta), points.take(0 * sites.eta, spread)
-    )
+    eta, spread = points.take(sites.eta, eta), points.take(0 * sites.eta, spread)
+    return _local(model, frame, params, points, eta, spread)
 
 
-def _local(model: Model, params: Params, points: Points, eta: Array, spread: Array) -> Local:
+def _local(
+    model: Model, frame: Frame, params: Params, points: Points, eta: Array, spread: Array
+) -> Local:
     unknown = jnp.where(jnp.asarray(points.site) >= 0, 0, model.nugget.spread(params) ** 2)
-    nugget = jnp.zeros(len(eta)) + model.noise_at(params, points)
-    return Local(model.log_variance(params, points.coords) + eta, spread, nugget, unknown)
+    nugget, known = (jnp.zeros(len(eta)) + a for a in model.noise_at(params, frame, points))
+    return Local(model.log_variance(params, points.coords) + eta, spread, nugget, unknown, known)
 
 
 def _kriged(
@@ -124,10 +136,19 @@ def _kriged(
 
 
 def conditional_law(
-    model: Model, frame: Frame, series: Series, points: Points, params: Params
+    model: Model,
+    frame: Frame,
+    series: Series,
+    points: Points,
+    params: Params,
+    hidden: Array | None = None,
 ) -> Law:
-    """Krige the standardised process to some points."""
+    """Krige the standardised process to some points, from all the sites but the `hidden` ones."""
     sites, images = model.at_sites(params, frame), model.warp(params, frame, points.coords)
+    if hidden is not None:
+        process = sites.factor.process
+        deaf = process._replace(noise=process.noise + _DEAFENING * hidden)
+        sites = sites._replace(factor=model.solver.factor(deaf, frame.plan))
     new, local = (
         model.features(params, frame, points, images),
         local_law(model, frame, params, sites, points, images),
@@ -139,6 +160,7 @@ def conditional_law(
 def left_out_law(model: Model, frame: Frame, params: Params, series: Series) -> Law:
     """Krige each site from the others, with the variance and the image that they imply for it."""
     sites, points = model.at_sites(params, frame), new_points(frame.coords, frame.covariates)
+    points = points._replace(stencil=frame.stencil)
     eta = spread = jnp.zeros(len(frame.coords))
     if model.field and sites.loading is not None:
         knots = model.knots(params, frame)
@@ -146,7 +168,13 @@ def left_out_law(model: Model, frame: Frame, params: Params, series: Series) -> 
     moved = model.features(params, frame, points, model.warp.left_out(params, frame))
     krige = partial(_standardised, sites.factor.leave_out, sites.factor.process.sd, series, moved)
     return _kriged(
-        model, frame, series, points, params, _local(model, params, points, eta, spread), krige
+        model,
+        frame,
+        series,
+        points,
+        params,
+        _local(model, frame, params, points, eta, spread),
+        krige,
     )
 
 
@@ -177,7 +205,8 @@ def linear_law(model: Model, frame: Frame, series: Series, points: Points, param
 
     own = model.field.site_variance(params)
     variance = kernels.shp_moments(params["sigma2"], params["tau2"] + own).variance
-    noise = model.nugget.variance(model.noise_at(params, frame.points), variance) / variance
+    noise = jnp.add(*model.noise_at(params, frame, frame.points))
+    noise = model.nugget.variance(noise, variance) / variance
     noise = 1 - jnp.exp(-own / 4) + noise + model.jitter
     sites, sd = (
         features(frame.points, model.warp.at_sites(params, frame)),
@@ -190,8 +219,9 @@ def linear_law(model: Model, frame: Frame, series: Series, points: Points, param
     krige = partial(
         _standardised, model.solver.factor(process, frame.plan).condition, sd, series, new
     )
-    zeros, nugget = jnp.zeros(len(points.coords)), model.noise_at(params, new_points(*points[:2]))
-    local = Local(jnp.log(variance) + zeros, zeros, nugget + zeros, zeros)
+    zeros = jnp.zeros(len(points.coords))
+    nugget, known = model.noise_at(params, frame, new_points(*points[:2]))
+    local = Local(jnp.log(variance) + zeros, zeros, nugget + zeros, zeros, known + zeros)
     return _kriged(model, frame, series, points, params, local, krige)
 
 

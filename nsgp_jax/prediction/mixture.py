@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
+from scipy.special import chdtri, log_ndtr, logsumexp, ndtr, ndtri
 
 from nsgp_jax.core.transforms import TRANSFORMS, clipped_moments
 from nsgp_jax.model.model import Model
@@ -176,17 +176,24 @@ def normal_scores(draws: int, each: int) -> Float[np.ndarray, "2 each draws 1"]:
     return scores[..., None] / max(scores[0].std(), 1e-300)
 
 
-def mixture_of(model: Model, law: Law, each: int) -> Mixture:
+def mixture_of(model: Model, law: Law, each: int, level_freedom: float | None = None) -> Mixture:
     """Expand each draw's law into `each` Gaussians over the unknown local variance and nugget.
 
-    The components run over the draws first.
+    With `level_freedom`, a new site's level is Student's t, and is the more uncertain the larger
+    the site's nugget. The components run over the draws first.
     """
     local, (draws, times, points) = law.local, law.z_mean.shape
     first, second = normal_scores(draws, each)
     variance = np.exp(local.log_variance + np.sqrt(local.log_variance_spread) * first)[..., None, :]
     nugget = (local.nugget * np.exp(np.sqrt(local.log_nugget_spread) * second))[..., None, :]
+    if df := model.nugget.df:
+        nugget = nugget * (df / chdtri(df, ndtr(second)))[..., None, :]
     latent = variance * law.z_variance + law.trend_variance
+    if level_freedom and second.size > 1:
+        factors = 1 / chdtri(level_freedom, ndtr(second))
+        latent = latent + (factors / factors.mean() - 1)[..., None] * law.level_variance
     total = latent + model.nugget.variance(nugget, variance) + max(model.jitter, 1e-16) * variance
+    total = total + local.known[..., None, :]
     means = (law.trend + np.sqrt(variance) * law.z_mean).reshape(-1, times, points)
     total, latent = (np.reshape(a, (len(means), -1, points)) for a in (total, latent))
     return Mixture(np.full(len(means), 1 / len(means)), means, total, latent, model.transform)

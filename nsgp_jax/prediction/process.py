@@ -18,7 +18,6 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import LOGARITHMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError, check_choice
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.common.runners import in_threads
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import Model
@@ -34,11 +33,14 @@ from nsgp_jax.prediction.tails import REACH, Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of, time_rows
 from nsgp_jax.progress import Progress
 from nsgp_jax.solvers.base import Series
+from nsgp_jax.threads import in_threads
 
 Predictor = Literal["best", "linear"]
 COMPONENTS = 400
+LEVEL_NODES = 16
 _CHUNK_VALUES = 12_000_000
 _STRIP = 2048
+_MANY_SITES = 5000
 
 
 @compiled
@@ -52,6 +54,7 @@ def _laws(
     varying: Params,
 ) -> tuple[Law, tuple]:
     law = linear_law if linear else conditional_law
+    targets = frame.located(targets)
     laws = over_draws(model, lambda p: law(model, frame, series, targets, p), shared, varying)
     return laws, (*laws.moments(), laws.local.noise(model)[:, None])
 
@@ -76,8 +79,8 @@ def affordable_draws(fit: Fit, most: int) -> int:
     if varying <= {"latent"} and is_scaled(fit.model):
         return most
     if fit.model.solver.local:
-        return min(most, max(8, 200_000 // len(fit.data.sites)))
-    return min(most, max(20, int(4e9 / len(fit.data.sites) ** 3)))
+        return min(most, 2 * max(8, 50_000 // len(fit.data.sites)))
+    return min(most, 2 * max(10, int(2e9 / len(fit.data.sites) ** 3)))
 
 
 def level_law(fit: Fit, sites: Sites) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
@@ -102,13 +105,16 @@ class _Member:
     ) -> None:
         self.fit, self.weight, self.linear = fit, weight, linear
         self.series, self.targets = series_of(fit)._replace(rows=rows), targets_of(fit, sites)
-        budget = max(40, round(COMPONENTS * weight))
+        most = COMPONENTS if len(fit.data.sites) <= _MANY_SITES else COMPONENTS // 8
+        budget = 2 * max(most // 20, 8, round(most * weight / 2))  # draws may come in pairs
         self.shared, self.varying = fit.thinned(affordable_draws(fit, budget), bootstrap=True)
         if linear:
             self.varying.pop("latent", None)
         self.draws = max((len(values) for values in self.varying.values()), default=1)
-        self.uncertain = not linear and bool(fit.model.field or fit.model.nugget.site_effects)
+        self.uncertain = not linear and fit.model.has_local_effects
         self.each = math.ceil(budget / self.draws) if self.uncertain else 1
+        if fit.level_freedom:
+            self.each = max(self.each, math.ceil(LEVEL_NODES / self.draws))
         if fit.levels is not None:
             site, counts = (
                 np.asarray(self.targets.site),
@@ -141,7 +147,7 @@ class _Member:
     def _on_every_core(self, index: np.ndarray, progress: Progress) -> Any:
         """A local solver takes strips of the points, one a thread. A strip is long enough to
         outweigh the work that each does on all the sites."""
-        size = max(_STRIP, len(self.fit.data.sites) // 64)
+        size = max(_STRIP, len(self.fit.data.sites) // (6 if self.fit.model.on_lattice else 64))
         if not self.fit.model.solver.local or len(index) <= size:
             found = self._strip(index)
             progress.advance(len(index))
@@ -286,7 +292,10 @@ class Prediction:
 
     def _mixture(self, laws: list[tuple]) -> Mixture:
         pairs = zip(self._members, laws, strict=True)
-        parts = [(m.weight, mixture_of(m.fit.model, law[0], m.each)) for m, law in pairs]
+        parts = [
+            (m.weight, mixture_of(m.fit.model, law[0], m.each, m.fit.level_freedom))
+            for m, law in pairs
+        ]
         return combine(parts)._replace(piled=self._piled)
 
     def _at(

@@ -14,7 +14,7 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.inference.common.runners import in_threads, random_key
+from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.process import level_law
@@ -23,6 +23,7 @@ from nsgp_jax.prediction.tails import Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
 from nsgp_jax.progress import Progress
 from nsgp_jax.solvers.base import Series
+from nsgp_jax.threads import in_threads
 
 
 def _in_time(shocks: Float[Array, "T m"], carried: Array | None) -> Float[Array, "T m"]:

@@ -110,10 +110,12 @@ def krige_rows(
 def _quantity_at(
     model: Model, frame: Frame, params: Params, targets: Points, quantity: Quantity
 ) -> tuple:
-    mean, variance, _, _ = local_at(model, frame, params, targets)
+    mean, variance = local_at(model, frame, params, targets)[:2]
     if quantity == "alpha":
         tau2 = params.get("tau2", 1.0)
         return (mean - model.log_variance(params, targets.coords)) / tau2**0.5, variance / tau2
+    features = model.features(params, frame, targets, model.warp(params, frame, targets.coords))
+    mean = mean + jnp.log(model.process.diagonal(params, features))
     return (mean / 2, variance / 4) if quantity == "sd" else (mean, variance)
 
 
@@ -178,11 +180,10 @@ def draw_local(
         shift = targets.take(0 * sites.eta, root @ first)
     variance = jnp.exp(local.log_variance + shift)
     nugget = local.nugget * jnp.exp(jnp.sqrt(local.log_nugget_spread) * second)
-    return (
-        model.features(params, frame, targets, images),
-        variance,
-        model.nugget.variance(nugget, variance),
-    )
+    if df := model.nugget.df:
+        nugget *= df / jax.random.chisquare(jax.random.fold_in(key, 1), df, nugget.shape)
+    noise = model.nugget.variance(nugget, variance) + local.known
+    return model.features(params, frame, targets, images), variance, noise
 
 
 @compiled
@@ -268,7 +269,7 @@ def covariance(
     def work(member: Fit, shared: Params, varying: Params) -> Array:
         parts = [targets_of(member, sites, with_mean=False) for sites in sets]
         targets = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
-        random = member.model.field or member.model.nugget.site_effects
+        random = member.model.has_local_effects
         draws = max((len(v) for v in varying.values()), default=most if random else 1)
         keys = jax.random.split(random_key(seed), draws)
         return _covariances(

@@ -51,10 +51,11 @@ def matching_sites(fit: Fit, sites: Sites) -> Int[np.ndarray, " m"]:
 def targets_of(fit: Fit, sites: Sites, *, with_mean: bool = True) -> Points:
     """Return the places in traceable form. Unless `with_mean`, its covariates may be absent."""
     if not with_mean:
-        blank = dict.fromkeys(fit.model.mean.covariates, np.zeros(len(sites)))
+        own, count = fit.model.columns, len(fit.model.mean.covariates)
+        blank = dict.fromkeys(set(own[:count]) - set(own[count:]), np.zeros(len(sites)))
         sites = copy.copy(sites)
         sites.covariates = blank | sites.covariates
-    check_covariates(fit.model, sites)
+    check_covariates(fit.model, sites, new=True)
     return Points(sites.coords, covariate_table(fit.model, sites), matching_sites(fit, sites))
 
 

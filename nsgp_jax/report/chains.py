@@ -18,6 +18,10 @@ def is_sampled(fit: Fit) -> bool:
     return "chains" in fit.diagnostics
 
 
+def _has_posterior(fit: Fit) -> bool:
+    return is_sampled(fit) or fit.method == "variational"
+
+
 def scalar_draws(fit: Fit) -> dict[str, Float[np.ndarray, " K"]]:
     """Return the posterior or bootstrap draws of each number that is not a random effect."""
     draws, found = fit.bootstrap or fit.draws, {}
@@ -42,15 +46,16 @@ def _chosen(fit: Fit, parameter: str | None) -> tuple[str, Float[np.ndarray, " K
 
 
 def trace(fit: Fit, ax: Axes | None = None, *, parameter: str | None = None) -> Axes:
-    """Draw each chain's draws of a parameter in order (Damian et al. 2001, figure 2).
+    """Draw each chain's draws of a parameter in order (Damian et al. 2001, figure 2). Those of a
+    variational fit count as one chain.
 
     Args:
         parameter: A name such as "phi_z" or "beta[0]"; by default the first.
     """
-    member = member_with(fit, is_sampled, "this fit has no chains; fit by bayes or metropolis")
+    member = member_with(fit, _has_posterior, "this fit has no chains; fit by bayes or metropolis")
     label, values = _chosen(member, parameter)
     ax = axes(ax)
-    for number, chain in enumerate(values.reshape(member.diagnostics["chains"], -1)):
+    for number, chain in enumerate(values.reshape(member.diagnostics.get("chains", 1), -1)):
         ax.plot(chain, color=colour(number), linewidth=0.6, alpha=0.8, label=f"chain {number + 1}")
     ax.set(xlabel="draw after warm-up", ylabel=label)
     return ax
@@ -65,7 +70,7 @@ def posterior(fit: Fit, ax: Axes | None = None, *, parameter: str | None = None)
     """
     member = member_with(
         fit,
-        lambda member: is_sampled(member) or member.bootstrap,
+        lambda member: _has_posterior(member) or member.bootstrap,
         "this fit is a point estimate; fit by bayes or metropolis, or by wls with a bootstrap",
     )
     label, values = _chosen(member, parameter)

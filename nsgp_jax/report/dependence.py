@@ -49,7 +49,7 @@ def _correlations(model: Model, frame: Frame, params: Params, distances: Array) 
     rho = model.correlation(without_suffix(params, "_z"), distances)
     if not model.field or model.field.rank is not None:
         return [rho]
-    alpha = model.field.correlation(without_suffix(params, "_alpha"), distances)
+    alpha = model.field.correlation(model.field.own(params), distances)
     return [rho, alpha, kernels.shp_correlation(rho, alpha, params["tau2"])]
 
 

@@ -129,7 +129,7 @@ def _in_words(fit: Fit) -> str:
     model = fit.model
     reach = (model.covariance or model.correlation).traits.words or model.warp.traits.words
     reach = reach or "Correlation depends on distance in a warped plane"
-    constant = model.variance.traits.plain
+    constant = model.variance.traits.plain and model.covariance is None
     return f"{reach}, and the variance {'is the same everywhere' if constant else 'varies'}."
 
 
@@ -161,6 +161,20 @@ def _results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:
             lambda ax: maps.draw_surface(variances(), ax, show="sd"),
             "Differences smaller than this uncertainty mean little.",
         ),
+    ]
+    yield [
+        (partial(plots.field_map, fit), "Correlation reaches further where the range is larger."),
+        (
+            partial(plots.local_ellipses, fit),
+            "Places along an ellipse are equally like its centre.",
+        ),
+    ]
+    yield [
+        (
+            partial(plots.field_map, fit, field="anisotropy"),
+            "The longest local range over the shortest.",
+        ),
+        (partial(plots.field_map, fit, field="nugget"), "The size of the noise."),
     ]
     if any(is_warped(member) for _, member in fit.members):
         yield from _warp_results(fit)

@@ -69,6 +69,11 @@ def _where(fit: Fit, at: Places | None, size: int, meshed: bool) -> tuple[Sites,
     return sites, chart(own, sites.coords)
 
 
+def places_to_map(fit: Fit, at: Places | None, size: int) -> tuple[Sites, np.ndarray]:
+    """The same, for what does not depend on the mean."""
+    return _where(fit, at, size, len(fit.model.needed_columns) == len(fit.model.mean.covariates))
+
+
 def _is_sample(fit: Fit, at: Places | None, points: np.ndarray) -> bool:
     return (
         at is None
@@ -86,7 +91,7 @@ def predicted_surface(fit: Fit, time: Any = None, at: Places | None = None) -> S
     """Predict one time."""
     check_fit(fit)
     row, data = time_index(fit.data, time), fit.data
-    sites, points = _where(fit, at, 56, not fit.model.columns)
+    sites, points = _where(fit, at, 56, not fit.model.needed_columns)
     times = None if data.times is None else data.times[[row]]
     found, band = predict(lighter(fit), sites, times=times), None
     mean, variance = found.mean.ravel(), found.variance.ravel()
@@ -101,10 +106,10 @@ def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
     """Estimate the variance of the process."""
     member_with(
         fit,
-        lambda member: not member.model.variance.traits.plain,
+        lambda member: not member.model.variance.traits.plain or member.model.covariance,
         "this model has one variance everywhere; fit one with a variance field",
     )
-    sites, points = _where(fit, at, 48, True)
+    sites, points = places_to_map(fit, at, 48)
     found, transform = variance_field(lighter(fit, 200), sites), fit.model.transform
     quantity = "variance" + f" of {transform} values" * (transform != "none")
     band = np.stack([found.lower, found.upper])
@@ -309,7 +314,7 @@ def sample_paths(
     """
     check_fit(fit)
     row, own = time_index(fit.data, time), fit.data.sites
-    if fit.model.columns:
+    if fit.model.needed_columns:
         raise InputError("this model needs covariates, which are not known between the sites")
     x, centre = mesh(chart(own)[:, :1], 250), chart_centre(own, fit.frame.centre)
     points = sites_at(own, np.column_stack([x, np.tile(centre[1:], (len(x), 1))]))

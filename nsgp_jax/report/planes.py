@@ -146,7 +146,7 @@ def biorthogonal_grid(fit: Fit, ax: Axes | None = None) -> Axes:
     member = warped_member(fit)
     sites, frame = member.data.sites, member.frame
     check_plane(sites, "a biorthogonal grid")
-    spline = member.model.warp.bends and not is_crowded(sites)
+    spline = member.model.warp.interpolates and not is_crowded(sites)
     knots = sites.coords if spline else mesh(sites.coords, 14).reshape(-1, 2)
     images, span = warp(member, knots), np.ptp(sites.coords, axis=0).max()
     starts = np.vstack([frame.centre, mesh(sites.coords, 20).reshape(-1, 2)])

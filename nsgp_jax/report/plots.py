@@ -6,6 +6,7 @@ A figure that does not apply to a fit raises `InputError` with the reason.
 from nsgp_jax.report.chains import posterior, trace
 from nsgp_jax.report.checks import calibration, site_effects, variance_screen
 from nsgp_jax.report.dependence import correlation_contours, correlation_curves, dispersion_cloud
+from nsgp_jax.report.fields import field_map, local_ellipses
 from nsgp_jax.report.least_squares import objective_surface, penalty_curve
 from nsgp_jax.report.maps import kriging_weights, prediction_map, sample_paths, variance_map
 from nsgp_jax.report.planes import (
@@ -24,8 +25,10 @@ __all__ = [
     "correlation_curves",
     "deformed_plane",
     "dispersion_cloud",
+    "field_map",
     "geographic_plane",
     "kriging_weights",
+    "local_ellipses",
     "objective_surface",
     "penalty_curve",
     "posterior",

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from nsgp_jax.errors import listing
+from nsgp_jax.inference.common.outliers import discounted
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.status import ADVICE
 from nsgp_jax.inference.mcmc.convergence import MAX_DIVERGENT, MAX_RHAT, MIN_ESS
-from nsgp_jax.prediction.structure import SiteEffects
+from nsgp_jax.prediction.structure import SiteEffects, has_site_effects
 
 _MAX_PARETO_K = 0.7
 _MAX_FOLD_PROBABILITY = 0.05
@@ -78,6 +79,8 @@ def _of_method(fit: Fit) -> Iterator[Finding]:
         yield Finding("Divergences", grade, text + harm * bool(count))
     if "pareto_k" in found:
         yield _importance(fit)
+    if fit.model.nugget.df:
+        yield Finding("Wild values", "good", discounted(fit, 20) or "No value is discounted.")
     if fit.model.warp.traits.can_fold and "folds" in found:
         chance = found.get("fold_probability", float(found["folds"]))
         draws = f" in {chance:.0%} of the draws" * ("fold_probability" in found)
@@ -147,4 +150,7 @@ def _unusual_sites(
             sentences.append(f"The other sites predict {listing(names[often | far])} badly.")
     if not sentences:
         return Finding("Unusual sites", "good", "No site stands out from the others.")
-    return Finding("Unusual sites", "caution", " ".join([*sentences, "Check their records."]))
+    text = " ".join([*sentences, "Check their records."])
+    if sum(weight for weight, one in fit.members if has_site_effects(one.model)) > 0.5:
+        return Finding("Unusual sites", "good", f"{text} The fit allows for them by site effects.")
+    return Finding("Unusual sites", "caution", text)

@@ -8,8 +8,8 @@ from nsgp_jax.solvers.base import LARGE_MODELS, Solver
 from nsgp_jax.solvers.dense import Dense
 from nsgp_jax.solvers.vecchia import Vecchia
 
-MOST_DENSE = 1000
-"""Above this many sites, blocks are faster; see docs/benchmarks.md."""
+MOST_DENSE = 500
+"""Above this many sites, blocks are faster; see docs/large-data.md."""
 _GAPS_A_SITE = 0.05  # blocks repeat their work for each time that has gaps
 
 

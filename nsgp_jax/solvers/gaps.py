@@ -13,10 +13,14 @@ import numpy as np
 from nsgp_jax.arrays import Array, Bool, Float, Int
 from nsgp_jax.kernels.linalg import cholesky, cut_off, invert, invert_lower
 
+# Such small tables are padded to a few shapes, so that folds and subsets share compiled programs.
+_FEW_SITES, _FEW_TIMES = 16, 200
+
 
 def missing_index(missing: Bool[np.ndarray, "T n"]) -> Int[np.ndarray, "T m"]:
     """List each time's missing sites, padded with n."""
     width = missing.sum(axis=1).max(initial=0)
+    width += -width % 4 if missing.shape[1] <= _FEW_SITES else 0
     index = np.argsort(~missing, axis=1, kind="stable")[:, :width]
     return np.where(np.take_along_axis(missing, index, axis=1), index, missing.shape[1])
 
@@ -32,7 +36,8 @@ class Pattern(NamedTuple):
 
 def find_pattern(missing: np.ndarray, serial: bool, times: np.ndarray | None) -> Pattern:
     """Index the gaps. Under autocorrelation a step is the median interval between times."""
-    gappy = missing.any(axis=1) | serial
+    small = missing.shape[1] <= _FEW_SITES and len(missing) <= _FEW_TIMES
+    gappy = missing.any(axis=1) | serial | (small and missing.any())
     links = None
     if serial:
         intervals = np.ones(len(missing) - 1) if times is None else np.diff(times)

@@ -1,6 +1,7 @@
 """The exact Gaussian likelihood of the data, given the covariance of one time."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,9 +38,10 @@ class Observations(eqx.Module):
         """Whether the times are independent and have no gaps."""
         return self.gappy.shape[1] == 0
 
-    def without(self, site: int) -> "Observations":
-        """Return these observations less those of one site, in arrays of the same shapes."""
-        kept = np.arange(len(self.counts)) != site
+    def without(self, sites: Any) -> "Observations":
+        """Return these observations less those of some sites, in arrays of the same shapes."""
+        kept = np.ones(len(self.counts), bool)
+        kept[sites] = False
         return dataclasses.replace(
             self, complete=self.complete * kept, gappy=self.gappy * kept, counts=self.counts * kept
         )

@@ -49,10 +49,8 @@ class Vecchia(Solver):
         return conditioning_blocks(coarse_to_fine(Sites(coords).coords), self.neighbours)
 
     def plan(self, coords: Float[np.ndarray, "n d"], values: Float[np.ndarray, "T n"]) -> Plan:
-        blocks, absent = (
-            conditioning_blocks(_ordered(coords, values), self.neighbours),
-            np.isnan(values),
-        )
+        blocks = conditioning_blocks(_ordered(coords, values), self.neighbours)
+        absent = _gaps(values)
         if (gappy := absent.any(axis=1)).any():
             return Plan(blocks, absent[gappy], gaps=_most_gaps(absent, blocks))
         return Plan(blocks, np.zeros((len(values), 1), bool))
@@ -65,9 +63,18 @@ class Vecchia(Solver):
 
 
 def _ordered(points: np.ndarray, values: np.ndarray) -> Ordered:
-    """Order the sites, and then any other points. Sites at one place go by their values."""
+    """Order the sites that have a value, and any other points. Sites at one place go by their
+    values."""
     ties = np.nansum(values * np.linspace(1, 2, len(values))[:, None], axis=0)
-    return coarse_to_fine(points, np.append(ties, np.zeros(len(points) - len(ties))))
+    others = np.zeros(len(points) - len(ties))
+    rows = np.flatnonzero(np.append(np.isnan(values).all(axis=0), others) == 0)
+    ordered = coarse_to_fine(points[rows], np.append(ties, others)[rows])
+    return ordered._replace(rows=rows[ordered.rows])
+
+
+def _gaps(values: Float[np.ndarray, "T n"]) -> Bool[np.ndarray, "T n"]:
+    absent = np.isnan(values)
+    return absent & ~absent.all(axis=0)
 
 
 def _most_gaps(absent: Bool[np.ndarray, "T n"], index: Int[np.ndarray, "b w"]) -> int:
@@ -79,7 +86,7 @@ def _most_gaps(absent: Bool[np.ndarray, "T n"], index: Int[np.ndarray, "b w"]) -
 class _Guide:
     def __init__(self, neighbours: int, images: np.ndarray, values: np.ndarray) -> None:
         self.neighbours, self.images, self.values = neighbours, images, values
-        self.ordered, self.absent = _ordered(images, values), np.isnan(values)
+        self.ordered, self.absent = _ordered(images, values), _gaps(values)
 
     @cached_property
     def surroundings(self) -> Surroundings:
@@ -94,7 +101,8 @@ class _Guide:
 
     def joint(self, targets: np.ndarray) -> Plan:
         both = _ordered(np.concatenate([self.images, targets]), self.values)
-        blocks = conditioning_blocks(both, self.neighbours)
+        # With fewer, simulations would be clearly more variable than kriging says.
+        blocks = conditioning_blocks(both, max(2 * self.neighbours, 48))
         sites, members = self.surroundings.groups(targets)
         return self._plan(sites, members, len(sites), blocks)
 

@@ -36,7 +36,9 @@ def test_the_command_kriges_each_point_once_in_pieces_of_one_size(fit, tmp_path,
     expected = {"mean": whole.mean, "sd": whole.variance**0.5, "q025": whole.quantile(0.025)}
     expected |= {"sd_latent": whole.latent_variance**0.5, "median": whole.median}
     monkeypatch.setattr(process, "_CHUNK_VALUES", 12)
-    monkeypatch.setattr(process._Member, "laws", lambda m, i: sizes.append(len(i)) or laws(m, i))
+    monkeypatch.setattr(
+        process._Member, "laws", lambda m, i, p: sizes.append(len(i)) or laws(m, i, p)
+    )
     ns.save(fit, tmp_path / "fit.nc")
     with pytest.raises(SystemExit, match="0"):
         main(["predict", str(tmp_path / "fit.nc"), "--grid", "5", "--out", str(tmp_path / "a.nc")])

@@ -5,7 +5,7 @@ from scipy import stats
 
 import nsgp_jax as ns
 from nsgp_jax.evaluate.cross_validation import assign_folds
-from nsgp_jax.prediction.leave_one_out import left_out_log_densities
+from nsgp_jax.prediction.leave_one_out import left_out_probabilities
 
 import oracles
 import samples
@@ -45,8 +45,8 @@ def test_the_shortcut_without_refitting_is_exact_with_gaps():
     values[1, [2, 7]] = values[4, 3] = np.nan
     data = ns.Data(samples.network().coords, values)
     fit = samples.stand_in(MODEL, data, {name: [value] for name, value in FIXED.items()})
-    expected = stats.norm(*left_out(data)).logpdf(values)
-    np.testing.assert_allclose(left_out_log_densities(fit), expected, atol=1e-6)
+    expected = stats.norm(*left_out(data)).cdf(values)
+    np.testing.assert_allclose(left_out_probabilities(fit), expected, atol=1e-6)
 
 
 def test_folds_keep_a_location_together_and_blocks_are_compact():

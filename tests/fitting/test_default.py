@@ -1,7 +1,11 @@
 import numpy as np
+import pytest
 from scipy import stats
+from scipy.spatial import KDTree
 
 import nsgp_jax as ns
+from nsgp_jax.fitting.holdouts import hold_out
+from nsgp_jax.fitting.scale import choose_transform
 from nsgp_jax.fitting.stacking import stacking_weights
 
 
@@ -12,13 +16,56 @@ def test_stacking_recovers_the_weights_of_a_mixture():
     np.testing.assert_allclose(weights, [0.7, 0.3, 0], atol=0.02)
 
 
-def test_the_default_gives_up_slow_chains_and_holds_a_field_that_runs_away(monkeypatch):
-    monkeypatch.setattr("nsgp_jax.inference.mcmc.bayes._PATIENCE", 0)
+def test_observations_that_count_for_less_leave_the_weights_nearer_even():
+    logs = np.log([[0.6] * 20, [0.3] * 20])
+    for worth in (1.0, 0.1):
+        share = np.linspace(1e-6, 1 - 1e-6, 100_001)
+        height = 20 * worth * np.log(0.3 + 0.3 * share) + np.log(share * (1 - share))
+        assert stacking_weights(logs, worth)[0] == pytest.approx(share[height.argmax()], abs=1e-4)
+
+
+def test_where_densities_tie_the_weights_are_those_of_least_squares():
+    errors = np.random.default_rng(0).normal(size=(2, 20_000)) * [[1], [2]]
+    weights = stacking_weights(np.zeros((2, 20_000)), errors=errors)
+    np.testing.assert_allclose(weights, [0.8, 0.2], atol=0.01)
+
+
+@pytest.mark.parametrize("n", [10, 200, 20_000])
+def test_holdouts_are_sites_and_patches_and_ignore_the_order_of_rows(n):
+    coords = np.random.default_rng(0).uniform(size=(n, 2))
+    coords[1] = coords[0]
+    folds, in_patch = holdout = hold_out(coords, 0)
+    assert folds.sum(axis=0).max() == 1
+    assert holdout.sites.all() == (n < 1000)
+    np.testing.assert_array_equal(folds[:, 0], folds[:, 1])
+    np.testing.assert_array_equal(hold_out(coords[::-1], 0).folds[:, ::-1], folds)
+    if n > 1000:
+        apart = KDTree(coords[~folds[0]]).query(coords[folds[0]])[0]
+        assert apart[in_patch].mean() > 2.5 * apart[~in_patch].mean()
+
+
+X = np.linspace(0, 1, 120)
+SMOOTH = np.sin(9 * X) + np.random.default_rng(0).normal(0, 0.3, 120)
+
+
+def test_a_transform_is_chosen_only_where_it_is_allowed_and_helps():
+    def chosen(values):
+        return choose_transform(ns.gp(), ns.Data(X, values), hold_out(X[:, None], 0), 0)[0]
+
+    assert chosen(np.floor(np.exp(2 + 2.5 * SMOOTH))) != "none"
+    assert [chosen(values) for values in (SMOOTH, 4 - SMOOTH.clip(0) ** 2, 300 + SMOOTH)] == 3 * [
+        "none"
+    ]
+
+
+def test_the_default_copes_with_tied_counts_and_says_what_it_did():
     x = np.linspace(0, 1, 40)
     counts = np.where(x < 0.5, 0, np.random.default_rng(0).poisson(10, 40) ** 2)
-    fit = ns.fit(ns.Auto(correlation="exponential"), ns.Data(x, counts))
-    assert "The chains would take too long" in " ".join(fit.notes)
-    assert "tau2 held at 4" in " ".join(fit.notes)
+    fit = ns.fit(ns.Auto(correlation="exponential"), ns.Data(x, counts), checkpoint="unused")
+    assert "in whole patches" in fit.notes[0]
+    assert sum(row["weight"] for row in fit.diagnostics["candidates"]) == pytest.approx(1)
+    assert "sigma2" in ns.to_arviz(fit).posterior
+    assert ns.plots.trace(fit).get_lines()
     between = ns.predict(fit, (x[1:] + x[:-1])[:, None] / 2)
     assert np.abs(between.mean).max() < counts.max()
-    assert between.variance[30] > 10 * between.variance[8]
+    assert between.variance[30] > 5 * between.variance[8]

@@ -110,6 +110,17 @@ def test_a_fit_of_format_2_keeps_its_axes(tmp_path):
     samples.assert_survives_saving(fit, tmp_path)
 
 
+def test_a_fit_of_format_3_keeps_its_sphere_solver_and_fields(tmp_path):
+    """The fixture is a kernel convolution with Student-t noise. Never make it again."""
+    path = FORMAT_1.with_name("fit-format-3.nc")
+    fit, then = ns.load(path), json.loads(path.with_suffix(".json").read_text())
+    prediction = ns.predict(fit, pd.DataFrame(then["points"]))
+    assert fit.model.describe() == then["model"]
+    np.testing.assert_allclose(prediction.mean, then["mean"], rtol=1e-6)
+    np.testing.assert_allclose(prediction.variance, then["variance"], rtol=1e-6)
+    samples.assert_survives_saving(fit, tmp_path)
+
+
 @pytest.mark.parametrize("share", [0.001, 0.3, 0.99])
 def test_a_truncated_file_is_named_as_such(tmp_path, share):
     whole = FORMAT_1.read_bytes()

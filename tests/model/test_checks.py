@@ -41,7 +41,7 @@ CASES = {
     "no parameter 'phi'.*phi_z": lambda: ns.fit(ns.gp(priors={"phi": dist.Normal()}), SURFACE),
     "fixed sigma2 is -1": lambda: ns.fit(ns.gp(fixed={"sigma2": -1}), SURFACE),
     "10,001 sites is past the limit.*GB": lambda: ns.fit(
-        None, ns.Data(np.arange(10_001), np.arange(10_001))
+        ns.gp(solver="dense"), ns.Data(np.arange(10_001), np.arange(10_001))
     ),
 }
 

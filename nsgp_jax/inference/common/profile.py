@@ -79,7 +79,7 @@ def starting_point(model: Model, problem: Problem) -> Params:
     scan = jax.lax.map(at, lengths)
     best = jnp.argmax(jnp.nan_to_num(scan.log_likelihood, nan=-jnp.inf))
     start = {name: values[best] for name, values in scan.params.items()}
-    if model.field and model.has_latent and model.field.rank is None:
+    if model.field and model.has_latent and model.field.rank is None and "phi_alpha" in start:
         # A stationary fit blames Z for the roughness of alpha too (Huang 2008, eq. 2.2).
         rough = model.field.correlation.rate(1.5 * lengths[best])
         start["phi_z"] = model.correlation.rate(1.2 * lengths[best])

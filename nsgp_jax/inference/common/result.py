@@ -18,6 +18,7 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import FitError
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.model.model import Method, Model
+from nsgp_jax.model.problem import with_stencil
 from nsgp_jax.solvers.base import Guide
 
 Draws = dict[str, np.ndarray]
@@ -54,6 +55,7 @@ class Diagnostics(TypedDict, total=False):
     cv_standard_errors: list[float]
     cv_folded: list[bool]
     cv_unfinished: int
+    tail_freedom: float
     candidates: list[dict[str, Any]]
 
 
@@ -108,6 +110,11 @@ class Fit:
     def members(self) -> tuple[tuple[float, Fit], ...]:
         """The fits that predictions mix, with their weights: this one alone unless stacked."""
         return self.stack or ((1.0, self),)
+
+    @property
+    def level_freedom(self) -> float | None:
+        """The degrees of freedom of a new site's level, or None if it is Gaussian."""
+        return self.level_fit.diagnostics.get("tail_freedom") if self.level_fit else None
 
     @cached_property
     def params(self) -> dict[str, Any]:
@@ -166,11 +173,16 @@ class Fit:
         """Return the frame with the solver's plan to krige to these places, to simulate `joint`ly
         there, or without any to leave each site out."""
         if not self.model.solver.local:
-            return self.frame
+            return self._located
         if coords is None:
-            return self.frame._replace(plan=self._guide.among())
+            return self._located._replace(plan=self._guide.among())
         plan = self._guide.joint if joint else self._guide.to
-        return self.frame._replace(plan=plan(self.images(coords)))
+        return self._located._replace(plan=plan(self.images(coords)))
+
+    @cached_property
+    def _located(self) -> Frame:
+        with jax.enable_x64(True):
+            return with_stencil(self.frame)
 
     @cached_property
     def _guide(self) -> Guide:
@@ -186,7 +198,7 @@ class Fit:
             return np.asarray(_warped(self.model, params, self.frame, coords))
 
     def _with_derived(self, draws: Draws) -> Draws:
-        hidden = {"beta_covariance", *(name for part in self.model.parts for name in part.effects)}
+        hidden = {"beta_covariance", *self.model.effects}
         kept = {name: values for name, values in draws.items() if name not in hidden}
         count = max(len(values) for values in kept.values())
         spread = {name: np.broadcast_to(a, (count, *a.shape[1:])) for name, a in kept.items()}
@@ -210,6 +222,7 @@ METHOD_NAMES = {
     "wls": "penalised least squares",
     "bayes": "Hamiltonian Monte Carlo",
     "metropolis": "Metropolis-Hastings",
+    "variational": "variational inference",
 }
 
 

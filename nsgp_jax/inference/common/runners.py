@@ -6,7 +6,6 @@ is a function of a static configuration (the model, say) and one data set's arra
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from jax.sharding import PartitionSpec
 from nsgp_jax.compiling import compiled
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.optimise import Search, select_tree
-from nsgp_jax.runtime import Batch, available_cores
+from nsgp_jax.runtime import Batch
 
 Stage = Callable[..., Any]
 
@@ -69,22 +68,6 @@ def random_key(seed: int) -> jax.Array:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"the seed is {seed!r}; give a whole number, 0 or more")
     return jax.random.key(seed)
-
-
-def in_threads(work: Callable[[Any], Any], items: list, done: Callable = lambda: None) -> list:
-    """Run compiled work on every core, and call `done` after each item. The precision setting
-    belongs to each thread."""
-
-    def one(item: Any) -> Any:
-        with jax.enable_x64(True):
-            return jax.device_get(work(item))
-
-    results = []
-    with ThreadPoolExecutor(min(len(items), available_cores())) as pool:
-        for result in pool.map(one, items):
-            results.append(result)
-            done()
-    return results
 
 
 def resolve_batch(batch: Batch) -> str:

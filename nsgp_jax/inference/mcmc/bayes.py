@@ -13,9 +13,8 @@ from nsgp_jax.arrays import Array, PRNGKeyArray
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
-from nsgp_jax.errors import InputError, TooSlowError
+from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Diagnostics, Draws, Outcome
-from nsgp_jax.inference.common.runners import in_threads
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.mcmc import convergence
 from nsgp_jax.inference.mcmc.checkpoint import Checkpoint
@@ -25,6 +24,7 @@ from nsgp_jax.inference.mcmc.metropolis import Metropolis
 from nsgp_jax.inference.mcmc.sampling import SEGMENT, Sampler, Trace, segment_keys
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
+from nsgp_jax.threads import in_threads
 
 _CHAINS = 4
 _PATIENCE = 1e12
@@ -95,18 +95,11 @@ class Chains:
         )
         return float(n**2 * (factorisations * n + 100 + seen.gappy.shape[1]) + in_gaps)
 
-    def extend(self, draws: int, *, impatient: bool = False) -> None:
-        """Run until each chain has this many draws; if impatient, only while that looks cheap."""
+    def extend(self, draws: int) -> None:
+        """Run until each chain has this many draws."""
         goal, told = self.warm + math.ceil(draws / SEGMENT), time.monotonic()
         while self.run.segments < goal:
-            before, self.run = self.run.evaluations, self._segment(self.run)
-            # Trajectories shorten as the metric is learnt.
-            pace = (self.run.evaluations - before) / (
-                2.5 if self.run.segments < self.warm - 1 else 1
-            )
-            total = self.run.evaluations + pace * (goal - self.run.segments)
-            if impatient and self.run.segments <= self.warm and total * self.price > _PATIENCE:
-                raise TooSlowError("the chains would take more than a few minutes")
+            self.run = self._segment(self.run)
             self.checkpoint.save(self.run)
             if time.monotonic() - told > 10:
                 phase = "warming up" if self.run.segments < self.warm else "sampling"
@@ -142,21 +135,6 @@ class Chains:
         return run._replace(chains=own, x=x, divergent=divergent)
 
 
-def short_chain(model: Model, problem: Problem, key: PRNGKeyArray) -> Draws:
-    """Return a few draws, enough to average a prediction over, from one chain that keeps the
-    Laplace metric. Its shapes are those of a default run, so nothing more is compiled."""
-    fixed = Hamiltonian(), model, problem
-    shared, own = jax.device_get(_start(*fixed, key, _CHAINS))
-    own, pieces = jax.tree.map(lambda a: a[0], own), []
-    for index in range(3):
-        own, trace = _advance(
-            *fixed, shared, own, segment_keys(key, index, 1)[0], np.array(not index)
-        )
-        if index:
-            pieces.append(_evaluate(*fixed, shared, trace.x)[1])
-    return _flattened(model, problem, jax.tree.map(lambda *parts: np.stack(parts), *pieces))
-
-
 def _flattened(model: Model, problem: Problem, params: Draws) -> Draws:
     """Lay the chains one after another, and keep one draw of what is fixed."""
     free = {*model.free(problem.frame), "latent"}
@@ -190,7 +168,6 @@ def _sample(
     warmup: int,
     draws: int | None,
     checkpoint: str | os.PathLike[str] | None,
-    impatient: bool = False,
 ) -> Outcome:
     for name, value, least in (("chains", chains, 1), ("warmup", warmup, 1), ("draws", draws, 8)):
         if value is not None and value < least:
@@ -199,7 +176,7 @@ def _sample(
         raise InputError("every parameter is fixed, so there is nothing to sample; use method ml")
     running = Chains(sampler, model, problem, key, chains, warmup, checkpoint)
     for goal in [draws] if draws else [math.ceil(1000 / chains) * k for k in (1, 2, 4)]:
-        running.extend(goal, impatient=impatient)
+        running.extend(goal)
         kept = slice(SEGMENT * math.ceil(goal / SEGMENT))
         x, divergent = running.run.x[:, kept], running.run.divergent[:, kept]
         heights, params, watched = running.evaluate(x)
@@ -239,16 +216,14 @@ def fit_bayes(
     warmup: int = 200,
     draws: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    impatient: bool = False,
 ) -> Outcome:
     """Sample the posterior by NUTS.
 
     Without `draws`, 1,000 are shared among the chains, and that is doubled up to twice while the
-    chains have not converged and are cheap to run. The default model sets `impatient`, to hear
-    during the warm-up if the run will be long.
+    chains have not converged and are cheap to run.
     """
     sampler = _cheapest_coordinates(model, problem, key, chains)
-    return _sample(sampler, model, problem, key, chains, warmup, draws, checkpoint, impatient)
+    return _sample(sampler, model, problem, key, chains, warmup, draws, checkpoint)
 
 
 def fit_metropolis(
@@ -266,6 +241,9 @@ def fit_metropolis(
     """Sample the posterior by the papers' algorithm, keeping one sweep in every `thin`."""
     if model.field and model.field.rank is not None:
         raise InputError("the metropolis method needs a full-rank variance field; use bayes")
+    foreign = model.needs_averaging or (model.field and model.field.tied)
+    if foreign or (model.warp.bends and not model.warp.interpolates):
+        raise InputError("the metropolis method is for the papers' own models; use bayes")
     if thin < 1:
         raise InputError(f"thin is {thin}; give 1 or more")
     return _sample(Metropolis(thin), model, problem, key, chains, warmup, draws, checkpoint)

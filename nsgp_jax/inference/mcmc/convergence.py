@@ -45,7 +45,8 @@ def monitored(model: Model, frame: Frame, params: Params) -> Float[Array, " q"]:
 
 def reported(model: Model, frame: Frame) -> list[str]:
     """Return the names of the free parameters that are not random effects."""
-    return [name for name, p in model.free(frame).items() if name != "latent" and not p.scale]
+    effects = model.effects
+    return [name for name, p in model.free(frame).items() if name not in effects and not p.scale]
 
 
 @compiled_quickly

@@ -56,7 +56,7 @@ class Hamiltonian(eqx.Module):
     ) -> tuple[Adaptation, Chain]:
         """Climb to a mode twice: with the scales of the effects held, to build the transport, and
         then through the transport with the effects at its centre, to find the metric."""
-        space = target.posterior_space(model, problem.frame)
+        space = model.posterior_space(problem.frame)
         scales = {"tau2", "site_variance_sd", *(p.scale for p in space.parameters.values())}
         held = {name: name in scales or name.endswith("_alpha") for name in space.parameters}
         effects = space.ravel(

@@ -22,7 +22,6 @@ from nsgp_jax.core.parameters import Params, Space
 from nsgp_jax.inference.common.optimise import select_tree
 from nsgp_jax.inference.common.profile import starting_point
 from nsgp_jax.inference.mcmc.sampling import SEGMENT, Trace
-from nsgp_jax.inference.mcmc.target import posterior_space
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, log_likelihood
@@ -53,7 +52,7 @@ class Metropolis(eqx.Module):
     ) -> tuple[Float[Array, "d m"], Chain]:
         """Start near the geographic configuration. The shared state turns standard normal noise
         into a proposed change of configuration."""
-        space = posterior_space(model, problem.frame)
+        space = model.posterior_space(problem.frame)
         start = starting_point(model, problem)
         start = {
             k: start[k]
@@ -89,7 +88,7 @@ class Metropolis(eqx.Module):
         adapt: Array,
     ) -> tuple[Chain, Trace]:
         """Run one segment."""
-        space = posterior_space(model, problem.frame)
+        space = model.posterior_space(problem.frame)
         blocks = _blocks(model, space)
 
         def update(chain: Chain, key: PRNGKeyArray, index: int) -> Chain:
@@ -203,7 +202,7 @@ def _configuration_moves(model: Model, frame: Frame, space: Space) -> Float[Arra
 
 
 def _unpack(model: Model, frame: Frame, x: Array) -> tuple[Params, Array | None]:
-    space = posterior_space(model, frame)
+    space = model.posterior_space(frame)
     params = model.complete(space.constrain(x), frame)
     params |= {k: params[k] / params[p.scale] for k, p in space.parameters.items() if p.scale}
     return params, params["latent"] - jnp.log(params["sigma2"]) if model.has_latent else None
@@ -214,7 +213,7 @@ def _likelihood(model: Model, problem: Problem, x: Array) -> Array:
 
 
 def _prior(model: Model, frame: Frame, x: Array) -> Array:
-    space, (params, eta) = posterior_space(model, frame), _unpack(model, frame, x)
+    space, (params, eta) = model.posterior_space(frame), _unpack(model, frame, x)
     total = space.log_jacobian(x)
     total -= sum(
         params[k].size * jnp.log(params[p.scale]) for k, p in space.parameters.items() if p.scale
@@ -228,7 +227,7 @@ def _prior(model: Model, frame: Frame, x: Array) -> Array:
 
 def _gibbs(model: Model, frame: Frame, x: Array, key: PRNGKeyArray) -> Array:
     """Draw the mean of the log variances, then their variance, from the full conditionals."""
-    space, (params, _) = posterior_space(model, frame), _unpack(model, frame, x)
+    space, (params, _) = model.posterior_space(frame), _unpack(model, frame, x)
     factor, (first, second) = (model.loading(params, frame), True), jax.random.split(key)
     logs, mean = params["latent"], jnp.log(params["sigma2"])
     if "sigma2" in _conjugate(model, space):

@@ -11,11 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from numpyro.distributions import biject_to
 
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.frame import Frame
-from nsgp_jax.core.parameters import Params, Space
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.kernels.laplace import whitened_precision
 from nsgp_jax.kernels.linalg import cholesky
 from nsgp_jax.model.conditionals import general_conditional
@@ -45,21 +44,9 @@ class Transport(NamedTuple):
     effects: dict[str, Rotated]
 
 
-def posterior_space(model: Model, frame: Frame) -> Space:
-    """Return the free parameters under the user's priors."""
-    free = model.free(frame)
-    for name, prior in model.priors.items():
-        if name in free:
-            start = jnp.asarray(free[name].start)
-            middle = biject_to(prior.support)(jnp.zeros_like(start))
-            start = jnp.where(prior.support(start), start, middle)
-            free[name] = free[name]._replace(prior=prior, start=start)
-    return Space(free)
-
-
 def no_transport(model: Model, frame: Frame) -> Transport:
     """Return the transport that changes nothing, so that effects are non-centred."""
-    n, space = len(frame.coords), posterior_space(model, frame)
+    n, space = len(frame.coords), model.posterior_space(frame)
     sizes = {name: jnp.size(p.start) for name, p in space.parameters.items() if p.scale}
     return Transport(
         Quadratic(jnp.zeros((n, n)), jnp.zeros(n)) if model.has_latent else None,
@@ -71,7 +58,7 @@ def evaluate(
     model: Model, problem: Problem, transport: Transport, x: Float[Array, " d"]
 ) -> tuple[Float[Array, ""], Params]:
     """Return the log posterior density at x, with every constant, and the parameters there."""
-    space = posterior_space(model, problem.frame)
+    space = model.posterior_space(problem.frame)
     params, log_volume = model.complete(space.constrain(x), problem.frame), space.log_jacobian(x)
     for name, (axes, curvature, pull) in transport.effects.items():
         scale = params[str(space.parameters[name].scale)]
@@ -104,7 +91,7 @@ def _transport_field(
 
 def fit_transport(model: Model, problem: Problem, x: Array, hessian: Array) -> Transport:
     """Build the stand-ins at a mode of the non-centred density, from minus its Hessian there."""
-    space = posterior_space(model, problem.frame)
+    space = model.posterior_space(problem.frame)
     params, effects, field = model.complete(space.constrain(x), problem.frame), {}, None
     for name, parameter in space.parameters.items():
         if parameter.scale:

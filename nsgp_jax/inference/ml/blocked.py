@@ -19,6 +19,7 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.profile import from_forms, profiled_tables, scale_names
 from nsgp_jax.inference.common.result import Draws
 from nsgp_jax.inference.common.shards import Shards
+from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.ml import ml
 from nsgp_jax.inference.ml.newton import Point, descend, hessian_at
 from nsgp_jax.kernels.vecchia import sum_over_blocks
@@ -148,8 +149,9 @@ class BlockSearch:
         rows, weights = self.sample
         return self._at(x, self.blocks[rows], weights) if self.sampled else self.whole(x)
 
-    def estimate(self) -> ml.Estimate:
-        """Maximise the likelihood. If there is a warp, the neighbours are chosen again under it."""
+    def estimate(self, *, roughly: bool = False) -> ml.Estimate:
+        """Maximise the likelihood, or `roughly` that of the sample. If there is a warp, the
+        neighbours are chosen again under it."""
         starts = [self.rough(x) for x in np.asarray(_starts(self.model, self.problem.frame))]
         here = self._roughly(min(starts, key=lambda p: p.value if p.finite else np.inf))
         if here.finite and not self.model.warp.traits.plain:
@@ -158,9 +160,11 @@ class BlockSearch:
             values = model_values(self.model, self.data)
             self._use(self.problem, self.model.solver.plan(images, values))
             here = self._roughly(self.rough(here.x))
-        hessian = hessian_at(self.rough, here)
-        here = self.whole(here.x) if self.sampled else here
-        self.end, status = descend(self.whole, here, hessian, 0.01 if self.sampled else 1e-6)
+        self.end, status = here, Status.OK
+        if not roughly:
+            hessian = hessian_at(self.rough, here)
+            here = self.whole(here.x) if self.sampled else here
+            self.end, status = descend(self.whole, here, hessian, 0.01 if self.sampled else 1e-6)
         summed = self.end.found[0]
         rest: Any = np.int32(status), np.int32(self.evaluations), np.False_, np.False_
         return ml.Estimate(summed.params, summed.log_likelihood, *rest)

@@ -15,6 +15,7 @@ from jax.scipy.linalg import cho_solve
 from nsgp_jax.arrays import Array, Bool, Float, Int, Keys, PRNGKeyArray
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params, Space
+from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common import optimise
 from nsgp_jax.inference.common.optimise import Evaluation, Search
 from nsgp_jax.inference.common.profile import profile, scale_names, starting_point
@@ -54,6 +55,15 @@ class Warm(NamedTuple):
     eta: Float[Array, " n"]
     steps: Int[Array, ""]
     peaked: Bool[Array, ""]
+
+
+def check_maximum(model: Model) -> None:
+    """Refuse a model whose likelihood would be highest at effects that only follow the noise."""
+    if model.needs_averaging:
+        raise InputError(
+            "varying fields and Student-t noise have too many effects to maximise over; use the "
+            "variational or bayes method"
+        )
 
 
 def search_space(model: Model, frame: Frame, profiled: bool = True) -> Space:

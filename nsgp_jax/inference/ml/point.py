@@ -46,6 +46,7 @@ def fit_ml(
         refine: Whether to move on from the Laplace estimate by Monte Carlo where that is safe.
     """
     check_choice("recipe", recipe, Recipe)
+    ml.check_maximum(model)
     if penalty is not None:
         if "warp_scale" not in model.declared(problem.frame) or not 0 < penalty < np.inf:
             raise InputError("a penalty must be a positive number, and needs a spline warp")
@@ -124,6 +125,7 @@ def _field_diagnostics(
 def _check_recipe(model: Model, problem: Problem) -> None:
     field = model.field
     plain = field and model.has_latent and field.rank is None and not field.site_effects
+    plain = plain and {"phi_z", "phi_alpha"} <= set(model.declared(problem.frame))
     if not (
         plain and model.covariance is None and is_scaled(model) and problem.observations.is_complete
     ):

@@ -124,6 +124,11 @@ def fit_wls(
 
 
 def _check(model: Model, data: Data, observed: Dispersions, bootstrap: int) -> None:
+    if model.warp.bends and not model.warp.interpolates:
+        raise InputError(
+            f"least squares penalises a spline's bending energy, which the {model.warp.describe()} "
+            "warp lacks; use ml or bayes, or the spline warp"
+        )
     simple = (
         model.variance.traits.plain and model.covariance is None and model.nugget.scaled is not None
     )

@@ -10,7 +10,7 @@ from scipy import stats
 import nsgp_jax as ns
 from nsgp_jax import kernels
 from nsgp_jax.compiling import compiled
-from nsgp_jax.inference.mcmc import convergence, sampling, target
+from nsgp_jax.inference.mcmc import convergence, sampling
 from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
 from nsgp_jax.model.problem import build_problem
 
@@ -42,7 +42,7 @@ def ranks(model, coords, times, key):
         return problem
 
     frame = problem_of(jax.random.normal(key, (times, len(coords)))).frame
-    free = target.posterior_space(model, frame).parameters
+    free = model.posterior_space(frame).parameters
     truth = {
         name: p.prior.sample(jax.random.fold_in(keys[0], i), np.shape(p.start))
         for i, (name, p) in enumerate(free.items())

@@ -3,11 +3,10 @@ import numpy as np
 import pytest
 
 import nsgp_jax as ns
-from nsgp_jax.fitting.stacking import stacking_weights
 from nsgp_jax.inference.levels import left_out_levels
 from nsgp_jax.model.conditionals import conditional
 from nsgp_jax.model.problem import log_likelihood, prepare
-from nsgp_jax.prediction import leave_one_out
+from nsgp_jax.prediction.held_out import held_out_mixture
 from nsgp_jax.prediction.process import level_law
 
 import oracles
@@ -52,28 +51,34 @@ def test_a_site_without_observations_drops_out_of_the_likelihood(autocorrelation
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
-def test_leaving_out_a_site_equals_a_true_refit_with_a_trend():
-    model, data = ns.gp(mean="linear"), DATA
-    found = leave_one_out.left_out_log_densities(ns.fit(model, data, standard_errors=False))
-    np.testing.assert_allclose(found[:, 4], without_site_4(model, data)[1], atol=2e-3)
+def log_densities(fit):
+    return held_out_mixture(fit, ~OTHERS[None], 0).log_density(fit.data.values[:, [4]])[:, 0]
 
 
-def test_leaving_out_a_site_equals_a_true_refit_with_site_levels(fit):
+@pytest.mark.parametrize("solver", ["dense", "vecchia"])
+def test_holding_out_a_site_equals_a_true_refit_with_a_trend(solver):
+    found = log_densities(ns.fit(ns.gp(mean="linear", solver=solver), DATA, standard_errors=False))
+    expected = without_site_4(ns.gp(mean="linear"), DATA)[1]
+    np.testing.assert_allclose(found, expected, atol=2e-3 if solver == "dense" else 0.05)
+
+
+def test_holding_out_a_site_equals_a_true_refit_with_site_levels(fit):
     refit, expected = without_site_4(fit.model, DATA)
-    np.testing.assert_allclose(leave_one_out.left_out_log_densities(fit)[:, 4], expected, atol=0.04)
+    np.testing.assert_allclose(log_densities(fit), expected, atol=0.04)
     found = np.array(left_out_levels(fit))[:, 4]
     np.testing.assert_allclose(found, np.ravel(level_law(refit, DATA.sites.select([4]))), rtol=0.05)
 
 
-def test_a_left_out_site_does_not_inform_its_own_prediction(fit):
-    values = DATA.values.copy()
-    values[:, 4] = 3 * values[:, 4] - 5
-    laws = [
-        leave_one_out._mixture(one, leave_one_out._refitted_law(one, 0))[0]
-        for one in (fit, ns.fit(fit.model, DATA.with_values(values), standard_errors=False))
-    ]
-    for name in ("means", "variances"):
-        np.testing.assert_allclose(*(getattr(law, name)[..., 4] for law in laws), rtol=2e-3)
+@pytest.mark.parametrize("model", [ns.gp(mean="site"), ns.convolution(solver="vecchia")])
+def test_held_out_sites_do_not_inform_their_own_prediction(model):
+    """They do set the scale of the priors, so their values are only shuffled."""
+    folds = np.isin(np.arange(12), [4] if model.mean.kind == "site" else [4, 5])[None]
+    values = np.where(folds, DATA.values[::-1], DATA.values)
+    first, second = (
+        held_out_mixture(ns.fit(model, data), folds, 0) for data in (DATA, DATA.with_values(values))
+    )
+    np.testing.assert_allclose(first.means, second.means, rtol=2e-3)
+    np.testing.assert_allclose(first.variances, second.variances, rtol=2e-3)
 
 
 def test_a_new_level_has_the_moments_of_its_posterior_predictive(fit):
@@ -95,21 +100,3 @@ def test_a_new_level_has_the_moments_of_its_posterior_predictive(fit):
     mean = np.average(means, weights=weights)
     variance = np.average(variances + (means - mean) ** 2, weights=weights)
     np.testing.assert_allclose(np.ravel(level_law(fit, ns.Sites(new))), [mean, variance], rtol=0.04)
-
-
-def test_observations_that_count_for_less_leave_the_weights_nearer_even():
-    logs = np.log([[0.6] * 20, [0.3] * 20])
-    for worth in (1.0, 0.1):
-        share = np.linspace(1e-6, 1 - 1e-6, 100_001)
-        height = 20 * worth * np.log(0.3 + 0.3 * share) + np.log(share * (1 - share))
-        assert stacking_weights(logs, worth)[0] == pytest.approx(share[height.argmax()], abs=1e-4)
-
-
-@pytest.mark.slow
-def test_short_chains_forget_a_noisy_site():
-    values = NETWORK.values.copy()
-    values[:, 4] += 3 * np.random.default_rng(0).normal(size=20)
-    model, data = ns.shp(nugget="additive", site_effects=True), NETWORK.with_values(values)
-    found = leave_one_out.left_out_log_densities(ns.fit(model, data, method="bayes"))[:, 4]
-    refit = ns.fit(model, data.select(OTHERS), method="bayes")
-    assert -found.mean() == pytest.approx(ns.score(refit, data.select([4])).log_score, rel=0.2)

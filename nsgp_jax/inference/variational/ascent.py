@@ -1,0 +1,150 @@
+"""Gaussian variational inference (Kucukelbir et al. 2017), by Adam.
+
+The gradient is that of Roeder et al. (2017), which has no noise where the posterior is the prior,
+as it is for most nodes of a lattice. Under a local solver each step sees a minibatch of blocks.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.scipy.linalg import solve_triangular
+
+from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
+from nsgp_jax.compiling import compiled, compiled_quickly
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
+from nsgp_jax.kernels.vecchia import sum_over_blocks
+from nsgp_jax.model.model import Model
+from nsgp_jax.model.problem import Problem, log_likelihood
+from nsgp_jax.progress import Progress
+from nsgp_jax.solvers.blocks import block_forms
+
+SEGMENT = 50
+MINIBATCH = 96
+_RATE = 0.08
+_LINK_RATE = 0.4  # of that rate, over the root of the number of parameters
+_MOST_LINKED = 600
+_TILT = 1.5  # the coarse blocks, which alone know the range, are drawn more often
+_ADAM = optax.scale_by_adam(b2=0.98)
+
+
+class Gaussian(NamedTuple):
+    """The law of mean + exp(log_sd) (I + links) z, for standard normal z. `links` is strictly lower
+    triangular, or None if the parameters are too many and are taken to be independent."""
+
+    mean: Float[Any, " d"]
+    log_sd: Float[Any, " d"]
+    links: Float[Any, "d d"] | None
+
+    def shift(self, z: Float[Any, "*k d"]) -> Float[Any, "*k d"]:
+        """Return the distance from the mean."""
+        return jnp.exp(self.log_sd) * (z if self.links is None else z + z @ self.links.T)
+
+    def pull(self, z: Float[Array, " d"]) -> Float[Array, " d"]:
+        """Return minus the slope of the log density there."""
+        if self.links is not None:
+            z = solve_triangular(self.links, z, lower=True, trans=1, unit_diagonal=True)
+        return z * jnp.exp(-self.log_sd)
+
+
+class State(NamedTuple):
+    """The approximation, Adam's moments, and the steps that were passed over, as their gradient was
+    not finite."""
+
+    q: Gaussian
+    moments: Any
+    failures: Int[Array, ""]
+
+
+def _minibatch(blocks: Int[Array, "b w"], key: PRNGKeyArray) -> tuple[Array, Array]:
+    """Return a stratified sample of the blocks, and the number that each stands for."""
+    if len(blocks) <= MINIBATCH:
+        return blocks, jnp.ones(len(blocks))
+    count = jnp.sum(blocks[:, -1] >= 0)
+    u = (jnp.arange(MINIBATCH) + jax.random.uniform(key, (MINIBATCH,))) / MINIBATCH
+    rows = jnp.floor(count * u**_TILT)
+    chance = ((rows + 1) / count) ** (1 / _TILT) - (rows / count) ** (1 / _TILT)
+    return blocks[rows.astype(int)], 1 / (MINIBATCH * chance)
+
+
+def estimated_likelihood(
+    model: Model, problem: Problem, params: Params, key: PRNGKeyArray
+) -> Float[Array, ""]:
+    """Return an unbiased estimate of the log likelihood."""
+    if not model.solver.local:
+        return log_likelihood(model, problem, params)
+    (frame, seen), mix = problem, problem.residual_weights(params)[None]
+    blocks, weights = _minibatch(frame.plan.blocks, key)
+    # The fields are gathered once, or each block would add up a gradient for every node.
+    whole = model.at_rows(params, frame, blocks.ravel())
+    noise = jnp.broadcast_to(whole.noise, blocks.size)
+    rows, tree = jax.tree.flatten((whole.features, whole.sd, noise))
+
+    def term(index: Array, weight: Array, *own: Array) -> Any:
+        features, sd, noise = jax.tree.unflatten(tree, own)
+        process = whole._replace(features=features, sd=sd, noise=noise)
+        found = block_forms(process, seen, frame.plan, mix, index)
+        return jax.tree.map(lambda a: weight * a, found)
+
+    rows = [a.reshape(*blocks.shape, *a.shape[1:]) for a in rows]
+    return seen.log_likelihood(*sum_over_blocks(term, blocks, weights, *rows))
+
+
+@compiled_quickly
+def begin(model: Model, frame: Frame, start: Params) -> State:
+    """Start at these parameters, with effects nearly as wide as their prior."""
+    space = model.posterior_space(frame)
+    widths = {name: -1.0 if name in model.effects else -3.0 for name in space.parameters}
+    links = jnp.zeros((space.size, space.size)) if space.size <= _MOST_LINKED else None
+    q = Gaussian(space.unconstrain(start), space.ravel(widths), links)
+    return State(q, _ADAM.init(q), jnp.int32(0))
+
+
+@compiled
+def _advance(
+    model: Model, problem: Problem, state: State, key: PRNGKeyArray, rates: Float[Array, " s"]
+) -> State:
+    space = model.posterior_space(problem.frame)
+
+    def log_joint(x: Array, key: PRNGKeyArray) -> Array:
+        params = model.complete(space.constrain(x), problem.frame)
+        prior = space.log_prior(params) + space.log_jacobian(x)
+        return prior + estimated_likelihood(model, problem, params, key)
+
+    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, None]:
+        (first, second), q = jax.random.split(inputs[0]), state.q
+        z = jax.random.normal(first, q.mean.shape, jnp.float32).astype(q.mean.dtype)
+        shift = q.shift(z)
+        slope = jax.grad(log_joint)(q.mean + shift, second) + q.pull(z)
+        finite = jnp.isfinite(slope @ slope)
+        slope = jnp.where(finite, slope, 0)
+        links = None if q.links is None else jnp.tril(jnp.outer(slope * jnp.exp(q.log_sd), z), -1)
+        change, moments = _ADAM.update(Gaussian(slope, slope * shift, links), state.moments)
+        if links is not None:
+            change = change._replace(links=change.links * _LINK_RATE / len(z) ** 0.5)
+        q = jax.tree.map(lambda old, step: old + inputs[1] * step, q, change)
+        return State(q, moments, state.failures + ~finite), None
+
+    return jax.lax.scan(step, state, (jax.random.split(key, len(rates)), rates))[0]
+
+
+def ascend(model: Model, problem: Problem, state: State, key: PRNGKeyArray, steps: int) -> State:
+    """Take a whole number of segments of steps, at a rate that falls to nothing."""
+    count = -(-steps // SEGMENT)
+    done = (np.arange(count * SEGMENT) + 0.5) / (count * SEGMENT)
+    rates = _RATE * np.minimum(20 * done, 1) * np.cos(np.pi / 2 * done) ** 2
+    progress = Progress("fitting the fields", count)
+    for own, some in zip(jax.random.split(key, count), rates.reshape(count, -1), strict=True):
+        state = jax.block_until_ready(_advance(model, problem, state, own, some))
+        progress.advance()
+    return state
+
+
+@compiled_quickly
+def drawn(model: Model, frame: Frame, q: Gaussian, z: Float[Array, "k d"]) -> Params:
+    """Return every parameter at the draws that these standard normal scores stand for."""
+    space = model.posterior_space(frame)
+    return jax.vmap(lambda x: model.complete(space.constrain(x), frame))(q.mean + q.shift(z))
