@@ -11,7 +11,7 @@ from nsgp_jax.cli._common import Observations, Seed, check_output, start_jax
 from nsgp_jax.cli._modelling import choose, with_modelling
 from nsgp_jax.cli._reading import with_reading
 from nsgp_jax.cluster import join
-from nsgp_jax.errors import FitError
+from nsgp_jax.errors import FitError, InputError
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,12 @@ def command(
     """Fit a model to observations, save it and print its summary."""
     check_output(out, observations, reading.get("sites"))
     start_jax()
-    first = join() if distributed else True
+    first = True
+    if distributed:
+        named = modelling.get("model") == "gp" and "student" not in modelling
+        if not named or modelling.get("method", "ml") != "ml":
+            raise InputError("--distributed shares a maximum likelihood fit; give --model gp")
+        first = join()
     from nsgp_jax import fit, read_data, save
 
     model, covariates, options = choose(modelling)

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import nsgp_jax as ns
+from nsgp_jax.cli import main
 from nsgp_jax.cluster import membership
 from nsgp_jax.inference.ml.blocked import sums_and_slopes
 from nsgp_jax.model.problem import prepare
@@ -71,6 +72,12 @@ def test_a_process_must_be_told_its_group():
     for given in ({}, {"NSGP_COORDINATOR": "a:1", "NSGP_PROCESSES": "2", "NSGP_PROCESS": "2"}):
         with pytest.raises(ns.InputError, match="needs srun"):
             membership(given)
+
+
+def test_the_default_model_is_not_shared(folder, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", str(folder / "points.csv"), "--distributed", "--out", str(folder / "no.nc")])
+    assert "give --model gp" in capsys.readouterr().err
 
 
 def test_an_interrupted_fit_leaves_no_file(folder):

@@ -1,8 +1,10 @@
 """Add up work over many blocks, on every core, device and process."""
 
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +18,8 @@ from nsgp_jax.runtime import available_cores
 
 Work = Callable[..., Any]
 """work(shared, x, blocks, weights) returns the weighted sum of the blocks' terms, as a pytree."""
+
+_COLLECTIVE = threading.Lock()  # devices that began two sums in different orders would wait for ever
 
 
 def _mesh() -> Mesh:
@@ -85,8 +89,8 @@ class Shards:
             blocks.take(rows, 0, mode="clip"),
             weights.take(rows, mode="clip") * (rows < len(blocks)),
         )
-        with jax.enable_x64(True):
-            run = _on_one if self.devices == 1 else _on_all
+        run, turn = (_on_one, nullcontext()) if self.devices == 1 else (_on_all, _COLLECTIVE)
+        with jax.enable_x64(True), turn:
             return jax.device_get(run(self.work, self.shared, x, *self._placed(piece, "blocks")))
 
     def _placed(self, tree: Any, *axis: str) -> Any:
