@@ -15,6 +15,7 @@ from nsgp_jax.fitting.stacking import Entry, entry_for, stack
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
 from nsgp_jax.limits import LIMITS
+from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.families import convolution, deformation, gp, shp
 from nsgp_jax.model.model import Method, Model
 from nsgp_jax.parts.correlations import Correlation
@@ -125,6 +126,17 @@ def _nonstationary(auto: Auto, data: Data, base: Model) -> list[Model]:
     return [two_scales, convolution(warp=warp, **auto._parts(mean))]
 
 
+def _options(model: Model, data: Data) -> dict[str, Any]:
+    """A variational fit would need many steps to find a rough field over many sites, so there
+    Laplace's method takes over if it is cheap."""
+    n = len(data.sites)
+    if model.field and n > _MOST_SAMPLED and is_scaled(model) and not model.nugget.site_effects:
+        return {"method": "ml", "standard_errors": False, "refine": False}
+    if model.field or model.on_lattice:
+        return {"method": "variational"}
+    return {"method": "ml", "standard_errors": n <= FEW}
+
+
 def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
     """Choose a transform, then a family of correlation, and stack the candidates."""
     levels, holdout = _has_levels(auto, data), hold_out(data.coords, seed)
@@ -135,9 +147,7 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
 
     def enter(model: Model) -> Entry:
         logger.info("fitting %s", model.describe())
-        method: Method = "variational" if model.field or model.on_lattice else "ml"
-        options = {"standard_errors": len(data.sites) <= FEW} if method == "ml" else {}
-        return entry_for(fit_model(model, data, method=method, seed=seed, **options), holdout, seed)
+        return entry_for(fit_model(model, data, seed=seed, **_options(model, data)), holdout, seed)
 
     entries = in_threads(enter, _families(auto, data, mean))
     base = min(entries, key=lambda entry: entry.loss).fit.model

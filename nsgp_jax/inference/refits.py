@@ -13,6 +13,7 @@ from jaxtyping import Bool, PRNGKeyArray
 from nsgp_jax.core.data import Data
 from nsgp_jax.inference.common.result import Draws, Fit
 from nsgp_jax.inference.common.runners import Runner, random_key
+from nsgp_jax.inference.laplace import latent
 from nsgp_jax.inference.ml import ml
 from nsgp_jax.inference.ml.blocked import BlockSearch
 from nsgp_jax.inference.variational.approximate import fit_variational, usual_steps
@@ -21,11 +22,13 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, model_values, prepare
 from nsgp_jax.threads import in_threads
 
+_BRIEF = latent.Effort(chains=2, warmup=25, draws=20, max_leapfrog=32)
+
 
 def fits_without(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> list[Fit]:
     """Return, for each fold, a fit whose draws owe nothing to the values of its sites.
 
-    The fit is variational, or by maximum likelihood with no variance field.
+    The fit is variational, or by maximum likelihood.
     """
     with jax.enable_x64(True):
         model, data, problem = fit.model, fit.data, prepare(fit.model, fit.data)
@@ -72,4 +75,8 @@ def _draws(model: Model, data: Data, problem: Problem, method: str, key: PRNGKey
         found = BlockSearch(model, data, problem, errors=False).estimate(roughly=True)
     else:
         found = ml.estimate(Runner(), model, problem)
-    return {name: np.asarray(value)[None] for name, value in found.params.items()}
+    draws = {name: np.asarray(value)[None] for name, value in found.params.items()}
+    if model.has_latent:
+        field = latent.draw_field(Runner(), model, problem, found.params, key, _BRIEF)
+        draws["latent"] = np.asarray(field.draws)
+    return draws
