@@ -69,7 +69,7 @@ def test_holding_out_a_site_equals_a_true_refit_with_site_levels(fit):
     np.testing.assert_allclose(found, np.ravel(level_law(refit, DATA.sites.select([4]))), rtol=0.05)
 
 
-@pytest.mark.parametrize("model", [ns.gp(mean="site"), ns.convolution(solver="vecchia")])
+@pytest.mark.parametrize("model", [ns.gp(mean="site"), ns.convolution(solver="vecchia"), ns.shp()])
 def test_held_out_sites_do_not_inform_their_own_prediction(model):
     """They do set the scale of the priors, so their values are only shuffled."""
     folds = np.isin(np.arange(12), [4] if model.mean.kind == "site" else [4, 5])[None]
