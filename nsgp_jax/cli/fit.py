@@ -43,7 +43,7 @@ def command(
     model, covariates, options = choose(modelling)
     data = read_data(observations, covariates=covariates, **reading)
     checkpoint = out.with_name(f"{out.name}.checkpoint")
-    if first and options.get("method", model.default_method) in ("bayes", "metropolis"):
+    if options.get("method", model.default_method) in ("bayes", "metropolis"):
         options["checkpoint"] = checkpoint
 
     logger.info("fitting %s", data.describe())

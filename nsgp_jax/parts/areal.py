@@ -13,21 +13,31 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.network import repeated_sites
 from nsgp_jax.core.parameters import Parameter, Params, random_effects
-from nsgp_jax.core.part import register
+from nsgp_jax.core.part import Part, register
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.kernels.correlations import squared_distances
 from nsgp_jax.parts.covariances import Covariance, Features
 from nsgp_jax.parts.noises import Noise, Nugget
 
 
-def _constants(frame: Frame) -> dict[str, Array]:
-    """Return a root of the covariance of the intrinsic autoregression that sums to zero."""
-    squared = squared_distances(frame.coords, frame.coords)
-    around = jnp.where(squared > 0, squared, jnp.inf)
-    detour = jax.lax.map(lambda row: jnp.min(row + around, axis=1), around)
-    adjacent = 1.0 * (around * (1 + 1e-6) < detour)
-    values, vectors = jnp.linalg.eigh(jnp.diag(adjacent.sum(axis=1)) - adjacent)
-    return {"unit_root": vectors[:, 1:] / jnp.sqrt(values[1:])}
+class _OnUnits(Part):
+    """A part whose sites are the units of an autoregression."""
+
+    def constants(self, frame: Frame) -> dict[str, Array]:
+        """Return a root of the covariance of the intrinsic autoregression that sums to zero."""
+        squared = squared_distances(frame.coords, frame.coords)
+        around = jnp.where(squared > 0, squared, jnp.inf)
+        detour = jax.lax.map(lambda row: jnp.min(row + around, axis=1), around)
+        adjacent = 1.0 * (around * (1 + 1e-6) < detour)
+        values, vectors = jnp.linalg.eigh(jnp.diag(adjacent.sum(axis=1)) - adjacent)
+        return {"unit_root": vectors[:, 1:] / jnp.sqrt(values[1:])}
+
+    def check(self, data: Data) -> None:
+        if repeats := repeated_sites(data.sites):
+            raise InputError(
+                "each site of a conditional autoregression is a unit, and some locations are "
+                f"repeated (sites {listing(repeats)}); average the repeats"
+            )
 
 
 def _loading(frame: Frame, places: Float[Array, "m d"]) -> Float[Array, "m k"]:
@@ -35,22 +45,8 @@ def _loading(frame: Frame, places: Float[Array, "m d"]) -> Float[Array, "m k"]:
     return jnp.asarray(frame.constants["unit_root"])[nearest]
 
 
-def _check(data: Data) -> None:
-    if repeats := repeated_sites(data.sites):
-        raise InputError(
-            f"each site of a conditional autoregression is a unit, and some locations are repeated "
-            f"(sites {listing(repeats)}); average the repeats"
-        )
-
-
-class Autoregression(Covariance):
+class Autoregression(_OnUnits, Covariance):
     """A unit given the others has their mean, and a variance of sigma2 over their number."""
-
-    def constants(self, frame: Frame) -> dict[str, Array]:
-        return _constants(frame)
-
-    def check(self, data: Data) -> None:
-        _check(data)
 
     def describe(self) -> str:
         return "conditional autoregression"
@@ -65,7 +61,7 @@ class Autoregression(Covariance):
         return jnp.sum(a**2, axis=1)
 
 
-class AutoregressiveNoise(Noise):
+class AutoregressiveNoise(_OnUnits, Noise):
     """The log nugget is such an autoregression too."""
 
     effects = ("unit_nugget",)
@@ -80,12 +76,6 @@ class AutoregressiveNoise(Noise):
 
     def without_effects(self) -> Noise:
         return Nugget()
-
-    def constants(self, frame: Frame) -> dict[str, Array]:
-        return _constants(frame)
-
-    def check(self, data: Data) -> None:
-        _check(data)
 
     def describe(self) -> str:
         return "nugget that follows a conditional autoregression"

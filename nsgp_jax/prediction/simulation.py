@@ -91,7 +91,7 @@ def _simulate(
     first, *rest = range(0, count, step)
     parts = [np.asarray(some(first))]
     progress.advance(step)
-    values = np.concatenate(parts + (in_threads(some, rest, progress.advance) if rest else []))
+    values = np.concatenate(parts + in_threads(some, rest, progress.advance))
     if fit.levels is not None:
         if fit.level_fit is None:
             mean, variance = level_law(fit, sites)

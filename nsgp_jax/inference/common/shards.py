@@ -19,9 +19,8 @@ from nsgp_jax.runtime import available_cores
 Work = Callable[..., Any]
 """work(shared, x, blocks, weights) returns the weighted sum of the blocks' terms, as a pytree."""
 
-_COLLECTIVE = (
-    threading.Lock()
-)  # devices that began two sums in different orders would wait for ever
+# Devices that began two sums in different orders would wait for ever.
+_COLLECTIVE = threading.Lock()
 
 
 def _mesh() -> Mesh:
