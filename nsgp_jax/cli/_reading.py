@@ -30,6 +30,8 @@ _FLAGS: dict[str, Flag] = {
         "CRS",
         "For lon,lat: a projection such as EPSG:5070, or sphere. Chosen by default.",
     ),
+    "name": (str, "TEXT", "What was measured. By default, the heading of the values."),
+    "units": (str, "TEXT", "Its units. By default, those that the file states."),
 }
 _SITE_FLAGS = (
     "site_column",

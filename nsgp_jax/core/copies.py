@@ -5,9 +5,10 @@ import copy
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from nsgp_jax.core.data import Data
+from nsgp_jax.core.data import Data, History
 from nsgp_jax.core.groups import firsts, groups
 
 _NEAR = 0.03  # in standard deviations of the coordinates, over the sites along one axis
@@ -28,6 +29,10 @@ def without_copies(data: Data) -> Data:
     first = firsts(groups(time, original[copies[which]]))
     time, donor = time[first], copies[which[first]]
     values[time, original[donor]] = values[time, donor]
+    merged.sites = data.sites.without()
+    for name, (times, known) in data.sites.histories.items():
+        filled = pd.DataFrame(known.T).groupby(original).transform("first").to_numpy().T
+        merged.sites.histories[name] = History(times, filled)
     merged = merged.select(kept)
     pairs = zip(copies.tolist(), original[copies].tolist(), strict=True)
     merged.copies = tuple(f"{names[site]} (of {names[of]})" for site, of in pairs)
@@ -69,6 +74,8 @@ class _Pairs:
         self.reach = _NEAR / len(coords) ** (1 / coords.shape[1])
         self.tolerance = _ALIKE * np.median(abs(values - np.median(values))) if values.size else 0.0
         silent = np.isnan(data.values).all(axis=0) & (data.covariance is None)
+        times = data.sites.times  # Sites that differ in their own time are never copies.
+        self.moments = np.zeros(len(coords), dtype=int) if times is None else groups(times)
         self.reporting = np.flatnonzero(~silent)
 
     def nearest_alike(self) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
@@ -77,7 +84,7 @@ class _Pairs:
         bands = self._bands()
         sites = self._crowded(self.reporting, self.reach, bands)
         if self.data.covariance is None and sites.size:
-            twins = groups(*self.points[sites].T, *self.data.values[:, sites])
+            twins = groups(*self.points[sites].T, *self.data.values[:, sites], self.moments[sites])
             nearest[sites] = sites[firsts(twins)][twins]
             sites = self._crowded(sites[firsts(twins)], self.reach, bands)
         search = _Search(np.column_stack([self.points, bands]), sites, len(self.data.values))
@@ -112,7 +119,7 @@ class _Pairs:
         for row in values[~np.isnan(values).any(axis=1)][:1]:
             order = np.argsort(row)
             bands[self.reporting[order[1:]]] = np.cumsum(np.diff(row[order]) > self.tolerance)
-        return bands
+        return groups(bands, self.moments).astype(float) if self.moments.any() else bands
 
     def _crowded(
         self, sites: Int[np.ndarray, " k"], within: float, bands: Float[np.ndarray, " n"]

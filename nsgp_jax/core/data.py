@@ -1,144 +1,24 @@
-"""Observations and places, validated once on the way in."""
+"""Observations, validated once on the way in."""
 
 from __future__ import annotations
 
 import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from nsgp_jax.core import axis_names, labels, projection
+from nsgp_jax.core import labels, projection
+from nsgp_jax.core.covariates import History
+from nsgp_jax.core.headings import measured
+from nsgp_jax.core.sites import Sites, as_numbers
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import check_limit
 
-
-class Sites:
-    """Places in a plane, with the covariates that a model's mean may need there.
-
-    Args:
-        coords: Shape (n,) or (n, d), with d at most 3. A table's columns x, y and z are put in
-            that order, its longitudes and latitudes are projected, and its index names the sites.
-        names: One text label a site; "1", "2", ... by default.
-        covariates: One number a site for each name.
-        crs: The map projection that gave `coords`, in kilometres, from longitude and latitude.
-            With "sphere", two columns are taken for degrees.
-        lonlat: The longitudes and latitudes as they were given, shape (n, 2), for output.
-            Without `coords`, they are projected.
-
-    Attributes:
-        axes: The names of the coordinates' columns, if they had any.
-        rows: The index of the table that gave the coordinates, if one did.
-    """
-
-    def __init__(
-        self,
-        coords: ArrayLike | None = None,
-        *,
-        names: Iterable[object] | None = None,
-        covariates: Mapping[str, ArrayLike] | None = None,
-        crs: str | None = None,
-        lonlat: ArrayLike | None = None,
-    ) -> None:
-        coords, lonlat = axis_names.in_order(coords), axis_names.in_order(lonlat)
-        if coords is None and lonlat is None:
-            raise InputError("give the sites' coords, or their lonlat")
-        degrees = projection.on_sphere(crs) and np.shape(coords)[1:] == (2,)  # type: ignore[arg-type]
-        if coords is None or degrees or axis_names.is_lonlat(coords):
-            coords, lonlat = None, lonlat if coords is None else coords
-        given = lonlat if coords is None else coords
-        self.rows = labels.index_of(given, names)
-        self.axes = axis_names.of(coords)
-        points = _numbers("lonlat" if coords is None else "coords", given)
-        points = points[:, None] if points.ndim == 1 else points
-        if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or len(points) == 0:
-            raise InputError(
-                f"coords has shape {points.shape}; give one row a site, with 1 to 3 columns"
-            )
-        self.coords: Float[np.ndarray, "n d"] = points
-        self.crs = crs
-        self._names = labels.site_names(names, labels.Known(len(points), None, self.rows))
-        self._check_finite("a coordinate", points)
-        self.lonlat = None if lonlat is None else self.column("lonlat", lonlat)
-        if self.lonlat is not None and self.lonlat.shape != (len(points), 2):
-            raise InputError(f"lonlat has shape {self.lonlat.shape}; give two numbers a site")
-        if coords is None:
-            self.crs = crs or projection.crs_for(points)
-            self.coords = _numbers("coords", projection.project(points, self.crs))
-            projection.note_distortion(points, self.crs)
-        elif projection.on_sphere(crs):
-            projection.check_on_sphere(points)
-        self.covariates = {
-            str(name): self.column(f"covariate {name!r}", column)
-            for name, column in ({} if covariates is None else covariates).items()
-        }
-        for name, column in self.covariates.items():
-            if column.shape != (len(points),):
-                raise InputError(
-                    f"covariate {name!r} has shape {column.shape}; give one number a site"
-                )
-            self._check_finite(f"covariate {name!r}", column[:, None])
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """One label a site."""
-        names = self.lazy_names
-        return names.text if isinstance(names, labels.Numbered) else tuple(names)
-
-    @property
-    def lazy_names(self) -> Sequence[str]:
-        """The names, for a message or for other `Sites`, at no cost until they are read."""
-        return self._names or self._numbered
-
-    @cached_property
-    def _numbered(self) -> labels.Numbered:
-        return labels.Numbered(np.arange(1, len(self) + 1))
-
-    @property
-    def known(self) -> labels.Known:
-        """What the labels of a table are matched to."""
-        return labels.Known(len(self), self._names, self.rows)
-
-    def column(self, what: str, given: Any) -> np.ndarray:
-        """Return a row for each site: by label if `given` has labels, and else as it is."""
-        return _numbers(what, labels.by_site(what, given, self.known))
-
-    def positions(self, index: ArrayLike | slice) -> np.ndarray:
-        """Return the positions that positions, a mask or a slice pick."""
-        if not isinstance(index, slice) and np.asarray(index).dtype == bool:
-            index = labels.by_site("the mask", index, self.known)
-        return np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)]
-
-    def select(self, index: ArrayLike | slice) -> Sites:
-        """Return the sites picked by positions, a mask or a slice."""
-        picked = self.positions(index)
-        chosen = Sites(
-            self.coords[picked],
-            names=labels.picked_names(self.lazy_names, picked),
-            covariates={name: column[picked] for name, column in self.covariates.items()},
-            crs=self.crs,
-            lonlat=None if self.lonlat is None else self.lonlat[picked],
-        )
-        chosen.axes, chosen.rows = self.axes, None if self.rows is None else self.rows[picked]
-        return chosen
-
-    def __len__(self) -> int:
-        return len(self.coords)
-
-    def __repr__(self) -> str:
-        return f"Sites({len(self)} in {self.coords.shape[1]}-D)"
-
-    def _check_finite(self, what: str, table: np.ndarray) -> None:
-        if not np.isfinite(table).all():
-            bad, names = np.flatnonzero(~np.isfinite(table).all(axis=1)), self.lazy_names
-            raise InputError(
-                f"{what} is NaN or infinite at site {listing(names[int(i)] for i in bad)}; "
-                "fill it in or remove the site"
-            )
+__all__ = ["Data", "History", "Sites", "as_days", "numeric_times"]
 
 
 class Data:
@@ -150,8 +30,11 @@ class Data:
             the sites and times by its labels, and lends them where there are none.
         sites: One text label a site.
         times: One label a replicate: dates, numbers or text. 0, 1, ... by default.
-        covariates: One number a site for each name.
+        covariates: For each name, one number or category a site; or shape (T, n) for one that
+            varies in time, which may be NaN only where the value is.
         crs: The map projection that gave `coords`, in kilometres, from longitude and latitude.
+        name: What was measured; by default, what a pandas or xarray object calls itself.
+        units: Its units; by default, those in that object's name or `attrs`.
 
     Attributes:
         values: Always of shape (T, n); (0, n) when only a covariance matrix is known.
@@ -172,11 +55,15 @@ class Data:
         times: ArrayLike | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         crs: str | None = None,
+        name: str = "",
+        units: str = "",
     ) -> None:
-        coords, values = _with_sites(coords, values, sites, covariates, crs)
+        own = measured(getattr(values, "name", None), getattr(values, "attrs", {}))
+        self.name, self.units = str(name or own[0]), str(units or own[1])
+        coords, values = _with_sites(coords, values, sites, crs)
         values, times = labels.with_times(values, times)
         self.sites = coords
-        table = _numbers("values", values)
+        table = as_numbers("values", values)
         if table.ndim not in (1, 2) or table.shape[-1] != len(coords):
             raise InputError(
                 f"values has shape {table.shape} but there are {len(coords)} sites; "
@@ -191,8 +78,17 @@ class Data:
                 "use NaN for a missing value"
             )
         self.sample_size = len(self.values)
-        single = table.ndim == 1 and times is None
+        scattered = coords.times is not None
+        single = times is None and (table.ndim == 1 or (scattered and len(table) == 1))
+        if scattered and not single:
+            raise InputError(
+                "sites with their own times are one realisation; give one value a site and no "
+                "other times, or sites without times"
+            )
         self.times = None if single else _times(times, self.sample_size)
+        if covariates is not None:
+            self._add_covariates(covariates)
+        self._check_histories()
 
     @classmethod
     def from_covariance(
@@ -203,14 +99,16 @@ class Data:
         *,
         sites: Iterable[object] | None = None,
         crs: str | None = None,
+        name: str = "",
+        units: str = "",
     ) -> Data:
         """Build data from a sample covariance (divisor T - 1) and its sample size T."""
-        places, covariance = _with_sites(coords, labels.square(covariance), sites, None, crs)
+        places, covariance = _with_sites(coords, labels.square(covariance), sites, crs)
         covariance = labels.square(covariance)
         if sample_size != int(sample_size) or sample_size < 2:
             raise InputError(f"the sample size is {sample_size}; give a whole number, 2 or more")
-        data = cls(places, np.empty((0, len(places))))
-        data.covariance = _covariance(_numbers("covariance", covariance), places.names)
+        data = cls(places, np.empty((0, len(places))), name=name, units=units)
+        data.covariance = _covariance(as_numbers("covariance", covariance), places.names)
         data.sample_size = int(sample_size)
         return data
 
@@ -230,24 +128,23 @@ class Data:
         places = self.sites.select(index)
         if self.covariance is not None:
             block = self.covariance[np.ix_(index, index)]
-            return Data.from_covariance(places, block, self.sample_size)
-        values = self.values[:, index]
-        return Data(places, values if self.replicated else values[0], times=self.times)
+            return Data.from_covariance(
+                places, block, self.sample_size, name=self.name, units=self.units
+            )
+        return self._with(places, self.values[:, index])
 
     def with_values(self, values: ArrayLike) -> Data:
         """Return other values, of the same shape, at the same sites and times."""
-        table = _numbers("values", labels.align(values, self.sites.known, self.times))
+        table = as_numbers("values", labels.align(values, self.sites.known, self.times))
         turned = table.ndim == 2 and min(table.shape) > 1 and table.shape != self.values.shape
         if turned or table.size != self.values.size:
             raise InputError(f"values has shape {table.shape}; give {self.values.shape}")
-        table = table.reshape(self.values.shape)
-        return Data(self.sites, table if self.replicated else table[0], times=self.times)
+        return self._with(self.sites, table.reshape(self.values.shape))
 
     def without_covariate(self, name: str | None) -> Data:
         """Return the same data without this covariate, if they have it."""
-        data, sites = copy.copy(self), copy.copy(self.sites)
-        sites.covariates = {k: column for k, column in sites.covariates.items() if k != name}
-        data.sites = sites
+        data = copy.copy(self)
+        data.sites = self.sites.without(name)
         return data
 
     def describe(self) -> str:
@@ -258,18 +155,47 @@ class Data:
         if self.covariance is not None:
             return f"{size}, covariance of {self.sample_size} times"
         times = f", {self.sample_size} times" if self.replicated else ""
+        if (own := self.sites.times) is not None:
+            ends = (f"{t:.10g}" if t.dtype.kind == "f" else str(t) for t in (own.min(), own.max()))
+            times = ", at times from " + " to ".join(end.removesuffix("T00:00:00") for end in ends)
         return f"{size}{times}, {int(np.isnan(self.values).sum())} missing"
 
     def __repr__(self) -> str:
         return f"Data({self.describe()})"
 
+    def _with(self, sites: Sites, table: np.ndarray) -> Data:
+        values = table if self.replicated else table[0]
+        return Data(sites, values, times=self.times, name=self.name, units=self.units)
+
+    def _add_covariates(self, covariates: Mapping[str, Any]) -> None:
+        self.sites = sites = self.sites.without(*map(str, covariates))
+        for name, given in covariates.items():
+            what = f"covariate {name!r}"
+            if self.times is None or np.ndim(given) != 2:
+                sites._add(str(name), given)
+                continue
+            table = np.atleast_2d(as_numbers(what, labels.align(given, sites.known, self.times)))
+            if table.shape != self.values.shape or np.isinf(table).any():
+                raise InputError(
+                    f"{what} has shape {table.shape}; give one finite number a site, or one for "
+                    f"each time and site, {self.values.shape}"
+                )
+            sites.histories[str(name)] = History(self.times, table)
+
+    def _check_histories(self) -> None:
+        if self.times is None:
+            return
+        for name, history in self.sites.histories.items():
+            unknown = np.isnan(history.at(self.times)) & ~np.isnan(self.values)
+            for time, site in np.argwhere(unknown)[:1]:
+                raise InputError(
+                    f"covariate {name!r} is missing at site {self.sites.lazy_names[int(site)]}, "
+                    f"time {self.times[time]}, where there is a value; fill it in or remove that"
+                )
+
 
 def _with_sites(
-    coords: ArrayLike | Sites,
-    values: Any,
-    names: Iterable[object] | None,
-    covariates: Mapping[str, ArrayLike] | None,
-    crs: str | None,
+    coords: ArrayLike | Sites, values: Any, names: Iterable[object] | None, crs: str | None
 ) -> tuple[Sites, Any]:
     """Return the sites, named by the values if need be, and the values in their order."""
     sites = coords if isinstance(coords, Sites) else Sites(coords, names=names, crs=crs)
@@ -282,10 +208,6 @@ def _with_sites(
     values, (_, sites._names, sites.rows) = labels.by_column(
         values, sites.known, renaming=names is not None
     )
-    if covariates is not None:
-        columns = {k: sites.column(f"covariate {k!r}", v) for k, v in covariates.items()}
-        checked = Sites(sites.coords, names=sites._names, covariates=columns)
-        sites.covariates = sites.covariates | checked.covariates
     return sites, values
 
 
@@ -293,25 +215,14 @@ def numeric_times(data: Data) -> Float[np.ndarray, " T"]:
     """Return days since 1970 for dates, numbers as they are, and positions for text."""
     if data.times is None or data.covariance is not None or data.times.dtype.kind not in "Miuf":
         return np.arange(max(len(data.values), 1), dtype=float)
-    if data.times.dtype.kind == "M":
-        return (data.times - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
-    return data.times.astype(float)
+    return as_days(data.times)
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
-    """Return a read-only float64 copy; masked entries become NaN."""
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("complex numbers are not supported")
-        if np.ma.isMaskedArray(given):
-            given = np.ma.filled(given.astype(float), np.nan)
-        elif hasattr(given, "isna"):
-            given = given.to_numpy(dtype=float, na_value=np.nan)
-        array = np.array(given, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-    array.flags.writeable = False
-    return array
+def as_days(times: np.ndarray) -> Float[np.ndarray, " T"]:
+    """Return days since 1970 for dates, and numbers as they are."""
+    if times.dtype.kind == "M":
+        return (times - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    return times.astype(float)
 
 
 def _times(times: ArrayLike | None, count: int) -> np.ndarray:

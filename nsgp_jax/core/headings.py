@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
+from typing import Any
 
 # Within a role, an earlier heading wins over a later one.
 _HEADINGS = {
@@ -18,7 +20,10 @@ _HEADINGS = {
 }
 HEADINGS = {role: words.split() for role, words in _HEADINGS.items()}
 ROLE_OF = {word: role for role, words in HEADINGS.items() for word in words}
+# These are a time only for scattered observations, and only if no other column is.
+ELAPSED = ("seconds", "hours", "hour", "days")
 _UNITS = re.compile(r"\s*[(\[].*[)\]]$")
+_LAST_BRACKET = re.compile(r"\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\])$")
 
 
 def key(heading: object) -> str:
@@ -30,3 +35,14 @@ def key(heading: object) -> str:
 def role(heading: object) -> str:
     """Return what a heading means, or nothing."""
     return ROLE_OF.get(key(heading), "")
+
+
+def measured(heading: object, attrs: Mapping[Any, Any]) -> tuple[str, str]:
+    """Return the name and the units of a quantity, from its CF attributes or else its heading."""
+    name, units = heading.strip() if isinstance(heading, str) else "", ""
+    if bracket := _LAST_BRACKET.search(name):
+        name, units = name[: bracket.start()], bracket[1] or bracket[2] or ""
+    if role(name) == "value" or not name:
+        name = str(attrs.get("standard_name", "")).replace("_", " ")
+    name, units = str(attrs.get("long_name") or name), str(attrs.get("units") or units).strip()
+    return name.strip(), "" if units in ("1", "-") else units

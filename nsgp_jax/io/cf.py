@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from nsgp_jax.core.headings import measured
 from nsgp_jax.core.wild import wild
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.headings import HEADINGS, ROLE_OF, VAGUE_SITE_HEADINGS, key
@@ -70,6 +71,8 @@ def table_from_netcdf(path: str, signature: bytes, options: Options) -> Table:
 def table_from_xarray(source: Any, name: str, options: Options) -> Table:
     """Flatten an array to the long layout, with the variables that share its dimensions."""
     if isinstance(source, xr.DataArray):
+        title, unit = measured(source.name, source.attrs)
+        source = source.assign_attrs(long_name=title, units=unit)
         source = source.to_dataset(name=options.value_column or "value")
     if not isinstance(source, xr.Dataset):
         raise InputError(
@@ -96,7 +99,7 @@ def table_from_xarray(source: Any, name: str, options: Options) -> Table:
             variables.setdefault(str(dimension), xr.Variable(dimension, np.arange(size)))
     words = _words(variables)
     header: list[str] = []
-    columns, declared, units = [], {}, {}
+    columns, declared, units, described = [], {}, {}, {}
     for title, array in variables.items():
         role = ROLE_OF.get(words.get(title, key(title)))
         if not array.ndim and role is None:
@@ -107,11 +110,12 @@ def table_from_xarray(source: Any, name: str, options: Options) -> Table:
             declared[len(header)] = words[title]
         if (unit := _attribute(array, "units")) not in ("", "1"):
             units[len(header)] = unit
+        described[len(header)] = dict(array.attrs)
         header.append(title)
         columns.append(array.set_dims(dict(main.sizes)).transpose(*main.dims).values.ravel())
     labelling = frozenset(i for i, title in enumerate(header) if title not in source.data_vars)
     rows = np.arange(1, main.size + 1)
-    return Table(name, header, columns, rows, declared=declared, units=units, labelling=labelling)
+    return Table(name, header, columns, rows, None, declared, units, described, labelling)
 
 
 def _has_labels(variables: Mapping[str, xr.Variable], dimension: object, role: str) -> bool:

@@ -11,7 +11,7 @@ from nsgp_jax.io.read import read_data
 __all__ = ["load_dataset"]
 
 NAMES = ("colorado-precip", "midwest-ozone")
-_FILES = ("observations.csv", "sites.csv", "CREDIT.txt")
+_FILES = ("observations.csv", "sites.csv", "CREDIT.txt", "observations.csv-metadata.json")
 
 
 def load_dataset(name: str, *, covariates: tuple[str, ...] | list[str] = ()) -> Data:

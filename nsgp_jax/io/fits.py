@@ -13,7 +13,7 @@ import h5netcdf
 import numpy as np
 
 from nsgp_jax.atomic import atomic_path
-from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.data import Data, History, Sites
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
@@ -21,7 +21,7 @@ from nsgp_jax.io import specs
 from nsgp_jax.model.model import Model
 
 FORMAT = "nsgp_jax fit"
-FORMAT_VERSION = 3  # the earlier formats lack only what is optional; see docs/saved-fits.md
+FORMAT_VERSION = 4  # the earlier formats lack only what is optional; see docs/saved-fits.md
 _TABLES = ("draws", "standard_errors", "bootstrap")
 
 Arrays = dict[str, Any]
@@ -159,7 +159,7 @@ def _get(arrays: Arrays, group: str, shapes: dict[str, list[int]]) -> Arrays:
 
 
 def _pack_data(data: Data, arrays: Arrays) -> dict[str, Any]:
-    sites, times = data.sites, data.times
+    sites = data.sites
     tables = {
         "coords": sites.coords,
         "lonlat": sites.lonlat,
@@ -167,36 +167,58 @@ def _pack_data(data: Data, arrays: Arrays) -> dict[str, Any]:
         "covariance": data.covariance,
     }
     tables["covariates"] = np.reshape(list(sites.covariates.values()), (-1, len(sites)))
-    dated = times is not None and times.dtype.kind == "M"
+    tables["site_times"] = sites.times
+    tables |= {f"history{i}": history.values for i, history in enumerate(sites.histories.values())}
     return {
+        "name": data.name,
+        "units": data.units,
+        "categories": sites.categories,
+        "histories": {name: _pack_times(own.times) for name, own in sites.histories.items()},
+        "sites_dated": sites.times is not None and sites.times.dtype.kind == "M",
         "arrays": _put(arrays, "data", tables),
         "sites": None if sites.known.names is None else sites.names,
         "covariates": list(sites.covariates),
         "crs": sites.crs,
         "axes": sites.axes,
         "sample_size": data.sample_size,
-        "times": None if times is None else (times.astype(str) if dated else times).tolist(),
-        "dated": dated,
+        **_pack_times(data.times),
     }
+
+
+def _pack_times(times: np.ndarray | None) -> dict[str, Any]:
+    dated = times is not None and times.dtype.kind == "M"
+    labels = None if times is None else (times.astype(str) if dated else times).tolist()
+    return {"times": labels, "dated": dated}
+
+
+def _unpack_times(record: dict[str, Any]) -> np.ndarray:
+    return np.array(record["times"], "datetime64[s]" if record["dated"] else None)
 
 
 def _unpack_data(record: dict[str, Any], arrays: Arrays) -> Data:
     tables = _get(arrays, "data", record["arrays"])
     covariates = dict(zip(record["covariates"], tables["covariates"], strict=True))
+    own = tables.get("site_times")
+    if record.get("sites_dated"):
+        own = tables["site_times"].astype(np.int64).astype("datetime64[s]")
     sites = Sites(
         tables["coords"],
         names=record["sites"],
         covariates=covariates,
         crs=record["crs"],
         lonlat=tables.get("lonlat"),
+        times=own,
     )
     sites.axes = tuple(record.get("axes", ()))
+    sites.categories = {name: tuple(kinds) for name, kinds in record.get("categories", {}).items()}
+    for i, (name, times) in enumerate(record.get("histories", {}).items()):
+        sites.histories[name] = History(_unpack_times(times), tables[f"history{i}"])
+    about = {"name": record.get("name", ""), "units": record.get("units", "")}
     if "covariance" in tables:
-        return Data.from_covariance(sites, tables["covariance"], record["sample_size"])
+        return Data.from_covariance(sites, tables["covariance"], record["sample_size"], **about)
     if record["times"] is None:
-        return Data(sites, tables["values"][0])
-    times = np.array(record["times"], "datetime64[s]" if record["dated"] else None)
-    return Data(sites, tables["values"], times=times)
+        return Data(sites, tables["values"][0], **about)
+    return Data(sites, tables["values"], times=_unpack_times(record), **about)
 
 
 def _pack(fit: Fit, group: str, arrays: Arrays) -> dict[str, Any]:

@@ -43,6 +43,8 @@ class Entries(NamedTuple):
     row: Int[np.ndarray, " k"]
     site: Int[np.ndarray, " k"]
     value: Float[np.ndarray, " k"]
+    columns: Sequence[int]  # those of the values
+    row_sites: Int[np.ndarray, " rows"] | None = None  # of a long table, blank values too; or -1
 
 
 def long_entries(
@@ -74,7 +76,8 @@ def long_entries(
             cause = unknown_site(labels[codes[row]], names, network.table.name)
             raise table.error(row, roles.site, f"{cause}; add it there or correct the name")
     roles = roles._replace(value=value, spare=tuple(c for c in roles.spare if c != value))
-    return Entries(table, roles, names, np.flatnonzero(observed), site[observed], values[observed])
+    rows = np.flatnonzero(observed)
+    return Entries(table, roles, names, rows, site[rows], values[rows], [value], site)
 
 
 def _own_sites(
@@ -166,7 +169,7 @@ def wide_entries(
     row, column_of = np.nonzero(~np.isnan(values))
     site = np.array(list(columns.values()))[column_of]
     roles = roles._replace(coords=())
-    return Entries(table, roles, network.names, row, site, values[row, column_of])
+    return Entries(table, roles, network.names, row, site, values[row, column_of], list(columns))
 
 
 def covariance_matrix(

@@ -37,6 +37,8 @@ class Options:
     sites_sheet: str | None = None
     sample_size: int | None = None
     crs: str | None = None
+    name: str | None = None
+    units: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal in (".", ","):

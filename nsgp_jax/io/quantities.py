@@ -1,19 +1,22 @@
-"""Tables that hold more than one quantity: noticing them, and selecting rows."""
+"""What a table measures: its name and units, a mixture of quantities, and selecting rows."""
 
 import logging
 import re
 import shlex
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from nsgp_jax.core.headings import measured
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.headings import QUANTITY, key, require
+from nsgp_jax.io.numbers import is_number
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, label
 
@@ -41,6 +44,25 @@ def select_rows(table: Table, options: Options) -> Table:
             kept |= matches
         table = table.take(kept)
     return replace(table, labelling=table.labelling | set(wanted))
+
+
+def name_and_units(
+    table: Table, values: Sequence[int], spare: Iterable[int], options: Options, wide: bool
+) -> dict[str, Any]:
+    """Say what the columns of values hold: by the options, their headings, or another column."""
+    said = [measured(None if wide else table.header[c], table.described.get(c, {})) for c in values]
+    name, units = (texts[0] if len(set(texts)) == 1 else "" for texts in zip(*said, strict=True))
+    for column in spare:
+        heading = key(table.header[column])
+        if QUANTITY.fullmatch(heading) and len(kinds := set(table.labels(column)) - {""}) == 1:
+            if re.search("unit|unidad|uom|einheit", heading):
+                units = units or kinds.pop()
+            elif not is_number(text := kinds.pop()):
+                name = name or text
+    return {
+        "name": name if options.name is None else options.name,
+        "units": units if options.units is None else options.units,
+    }
 
 
 def mixed_columns(table: Table, columns: Iterable[int]) -> list[int]:

@@ -67,6 +67,7 @@ def read_data(
         sheet, sites_sheet: The workbook's sheet for `source`, and for `sites`.
         sample_size: The number of times behind a covariance matrix.
         crs: The projection for longitude and latitude; one is chosen by default.
+        name, units: What was measured, in place of what the source says.
 
     Returns:
         The `Data`. Longitudes and latitudes are projected to kilometres.
@@ -100,8 +101,9 @@ def read_data(
             _note_unobserved(network.names, kept)
             names = [network.names[i] for i in kept]
             places = build_sites([_rows_of(network, kept)], names, wanted, model, given)
+            about: dict[str, Any] = {"name": given.name or "", "units": given.units or ""}
             try:
-                return Data.from_covariance(places, matrix, given.sample_size or 0)
+                return Data.from_covariance(places, matrix, given.sample_size or 0, **about)
             except InputError as error:
                 raise InputError(f"{table.name}: {error}") from None
         entries = layouts.wide_entries(table, roles, by_site, network, given)
@@ -267,7 +269,8 @@ def _assemble(
     note_wild(entries.table, entries.row, entries.value, "", remedy)
     values = np.full(shape, np.nan)
     values.flat[merged.index.to_numpy()] = merged.to_numpy()
-    return Data(places, values[0] if times is None else values, times=times)
+    about = quantities.name_and_units(observed, entries.columns, entries.roles.spare, options, wide)
+    return Data(places, values[0] if times is None else values, times=times, **about)
 
 
 def _ranks(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -99,7 +99,9 @@ def _from_regular(lines: list[str], name: str, expected: Expected, separator: st
         for above, below in zip(head.columns, rest, strict=True)
     ]
     rows = np.concatenate([head.rows, len(lines) + np.arange(len(rest[0]))])
-    table = Table(name, head.header, columns, rows, separator, encoded=True)
+    table = Table(
+        name, head.header, columns, rows, separator, described=head.described, encoded=True
+    )
     _refuse_summary(table)
     return table
 
@@ -134,13 +136,17 @@ def _table(
         if cells != headings:
             rows.append(row)
             body.append(cells)
+    described = {}
     if body and _are_units(body[0]):
+        units = (re.sub(r"^[(\[](.*)[)\]]$", r"\1", label(cell)) for cell in body[0])
+        described = {column: {"units": unit} for column, unit in enumerate(units)}
         log.info("%s: row %d holds units and is skipped", name, rows[0])
         del rows[0], body[0]
     if not body:
         raise InputError(f"{name} has no rows of data below its header (row {header_row})")
     columns = list(np.array(body, dtype=object).T)
-    return Table(name, [label(cell) for cell in headings], columns, np.array(rows), separator)
+    header = [label(cell) for cell in headings]
+    return Table(name, header, columns, np.array(rows), separator, described=described)
 
 
 def _split(text: str, name: str, separator: str, strict: bool = True) -> Iterator[Record]:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import io
+import json
+import logging
 import os
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -24,6 +27,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | xr.DataArray | xr.Dataset"
+
+log = logging.getLogger("nsgp_jax")
 
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
@@ -57,7 +62,25 @@ def load_table(
     if raw.startswith(b"PK\x03\x04"):
         sheet = (options.sites_sheet, "--sites-sheet") if of_sites else (options.sheet, "--sheet")
         return table_from_records(_sheet_records(raw, name, *sheet), name, expected)
-    return table_from_text(decode(raw, name, options.encoding), name, expected)
+    table = table_from_text(decode(raw, name, options.encoding), name, expected)
+    return _with_metadata(table, Path(f"{name}-metadata.json").expanduser())
+
+
+def _with_metadata(table: Table, path: Path) -> Table:
+    """Add the titles and units in a file of CSV on the Web metadata, if there is one."""
+    if not os.path.isfile(path):
+        return table
+    described = dict(table.described)
+    try:
+        for column in json.loads(path.read_bytes())["tableSchema"]["columns"]:
+            if (heading := column.get("titles", column.get("name"))) in table.header:
+                said = {"long_name": column.get("dc:title"), "units": column.get("schema:unitText")}
+                said = {attribute: text for attribute, text in said.items() if type(text) is str}
+                position = table.header.index(heading)
+                described[position] = said | described.get(position, {})
+    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        log.info("%s lists no columns that can be read, and is passed over", path)
+    return replace(table, described=described)
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Table:

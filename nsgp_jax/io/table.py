@@ -30,6 +30,7 @@ class Table:
         separator: What divided the fields of a text file.
         declared: By column, the heading that the source's attributes put in place of its own.
         units: By column, the unit that those attributes state.
+        described: By column, the CF attributes that say what it measures.
         labelling: Columns that only label the rows: coordinates, and those that selected them.
         encoded: The columns are a text file's, as arrays of UTF-8 bytes.
         parsed: By column, the numbers of such text once they are read, or None if it is not plain.
@@ -42,6 +43,7 @@ class Table:
     separator: str | None = None
     declared: dict[int, str] = field(default_factory=dict)
     units: dict[int, str] = field(default_factory=dict)
+    described: dict[int, dict[str, Any]] = field(default_factory=dict)
     labelling: frozenset[int] = frozenset()
     encoded: bool = False
     parsed: dict[int, np.ndarray | None] = field(default_factory=dict)
