@@ -13,6 +13,7 @@ _FLAGS: dict[str, Flag] = {
     "coord_columns": (str, "X[,Y[,Z]]", "The columns of plane coordinates."),
     "lonlat_columns": (str, "LON,LAT", "The columns of longitude and latitude."),
     "ignore_column": (list[str], "NAME", "A column to pass over. Repeatable."),
+    "categorical": (list[str], "COLUMN", "A --covariate whose numbers are codes. Repeatable."),
     "select": (list[str], "COLUMN=VALUE", "Read only such rows, as in parameter=NO2. Repeatable."),
     "missing": (list[str], "MARK", "A mark for a missing value, such as -999. Repeatable."),
     "not_missing": (list[str], "NUMBER", "A real number that looks like such a mark. Repeatable."),
@@ -35,11 +36,15 @@ _FLAGS: dict[str, Flag] = {
 }
 _SITE_FLAGS = (
     "site_column",
+    "time_column",
     "coord_columns",
     "lonlat_columns",
     "ignore_column",
     "select",
+    "missing",
     "not_missing",
+    "date_order",
+    "date_format",
     "decimal",
     "encoding",
     "sheet",

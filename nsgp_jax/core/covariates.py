@@ -1,5 +1,6 @@
 """Covariates that are more than one number a site: categories, and histories in time."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -37,8 +38,13 @@ def is_categorical(given: Any) -> bool:
     if cells.ndim != 1 or cells.dtype.kind not in "OUST":
         return False
     counts = pd.Series(cells, dtype=object).value_counts()
-    words = [isinstance(cell, str | bytes) and _number(cell) is None for cell in counts.index]
+    words = [isinstance(cell, str | bytes) and is_word(_text(cell)) for cell in counts.index]
     return bool(2 * counts[words].sum() > counts.sum())
+
+
+def is_word(text: str) -> bool:
+    """Say whether text is no number, nor an attempt at one such as <5 or 12 m."""
+    return _number(text) is None and re.match(r"\W*\d|$", text) is None
 
 
 def encode(given: Any) -> tuple[Float[np.ndarray, " n"], Levels]:
@@ -87,7 +93,7 @@ def _text(cell: Any) -> str:
     return (cell.decode() if isinstance(cell, bytes) else str(cell)).strip()
 
 
-def _number(text: str | bytes) -> float | None:
+def _number(text: str) -> float | None:
     with suppress(ValueError):
         return float(text)
     return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -78,7 +79,9 @@ class Sites:
             projection.check_on_sphere(points)
         self.times: np.ndarray | None = None
         if times is not None:
-            self.times = _own_times(labels.by_site("the times", times, self.known), len(points))
+            self.times = as_times(labels.by_site("the times", times, self.known))
+            if self.times.shape != (len(points),):
+                raise InputError(f"times has shape {self.times.shape}; give one time a site")
             self._check_finite("the time", self.times[:, None])
         self.covariates: dict[str, np.ndarray] = {}
         self.categories: dict[str, Levels] = {}
@@ -195,20 +198,19 @@ def as_numbers(name: str, given: Any) -> np.ndarray:
     return _frozen(array)
 
 
-def _own_times(given: Any, count: int) -> np.ndarray:
+def as_times(given: Any) -> np.ndarray:
+    """Return dates to the second, in UTC if they have a zone; or floats."""
     found = np.asarray(given)
-    try:
+    with suppress(TypeError, ValueError):
         if found.dtype.kind in "OU":
-            found = pd.to_numeric(found, errors="coerce")
-            if pd.isna(found).all():
-                dates = pd.to_datetime(np.asarray(given), format="ISO8601", utc=True)
-                found = dates.tz_localize(None).to_numpy()
-    except (TypeError, ValueError):
-        found = np.asarray(given)
+            try:
+                found = found.astype(float)
+            except (TypeError, ValueError):
+                found = (
+                    pd.to_datetime(found, format="ISO8601", utc=True).tz_localize(None).to_numpy()
+                )
     if found.dtype.kind not in "Miuf":
-        raise InputError("the sites' times must be numbers, or dates such as 2016-01-31T12:00")
-    if found.shape != (count,):
-        raise InputError(f"the sites' times have shape {found.shape}; give one time a site")
+        raise InputError("times must be numbers, or dates such as 2016-01-31T12:00")
     return _frozen(found.astype("datetime64[s]" if found.dtype.kind == "M" else float))
 
 

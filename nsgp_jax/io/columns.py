@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from nsgp_jax.core.headings import ELAPSED
 from nsgp_jax.io.axes import find_axes
 from nsgp_jax.io.headings import HEADINGS, QUANTITY, ROLE_OF, find, key, no_column, only, word
 from nsgp_jax.io.options import Options
@@ -133,7 +134,7 @@ def value_column(table: Table, roles: Roles, covariates: Sequence[str]) -> int:
         and column not in table.labelling
     ]
     if len(spare) > 1:
-        spare = [column for column in spare if word(table, column) not in _RANK]
+        spare = [column for column in spare if word(table, column) not in (*_RANK, *ELAPSED)]
         spare = [column for column in spare if not table.counts_rows(column)]
     if not spare and len(table.labelling) == len(table.header) - 1:  # An array's one variable.
         spare = [

@@ -17,13 +17,11 @@ from nsgp_jax.io.headings import VAGUE_SITE_HEADINGS, no_column, word
 from nsgp_jax.io.numbers import is_number, read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.places import look_up, read_coordinates, site_names, unknown_site
+from nsgp_jax.io.scattered import is_scattered, repeats_are_expected
 from nsgp_jax.io.table import Table, first_of
 from nsgp_jax.limits import check_limit
 
 log = logging.getLogger("nsgp_jax")
-
-_SCATTERED_SHARE = 2 / 3
-_SCATTERED_ROWS = 100
 
 
 class Network(NamedTuple):
@@ -100,13 +98,14 @@ def _own_sites(
                 _note_shared_places(table.name, names[site[seen]], place[seen])
             return roles, site, list(names)
     replicated = bool(roles.time)
-    if replicated and options.time_column is None:
-        moment = groups(*(table.codes(column) for column in roles.time))
+    if replicated and options.time_column is None and not (like and like.sites.histories):
         # Times of which no two rows share one cannot be replicates: they label a single series.
-        shared = moment.max() + 1 < len(table)
-        replicated = shared and not _scattered(place[observed], moment[observed], like)
+        replicated = groups(*map(table.codes, roles.time)).max() + 1 < len(table)
+    if replicated and np.bincount(place[observed], minlength=1).max() > 1:
+        replicated = not is_scattered(table.take(observed), roles, place[observed], like, options)
     site = place if replicated else np.arange(len(table))
-    if not replicated and (repeats := len(table) - place.max() - 1):
+    repeats = 0 if replicated else len(table) - int(place.max()) - 1
+    if repeats and not repeats_are_expected(table, roles, repeats, like):
         log.warning(
             "%s: %d rows repeat a location, and are read as sites of one realisation. If they are "
             "replicates, name their time with --time-column",
@@ -116,17 +115,6 @@ def _own_sites(
     if roles.site is not None:
         roles = roles._replace(site=None, spare=(*roles.spare, roles.site))
     return roles, site, Numbered(np.arange(1, site.max() + 2))
-
-
-def _scattered(place: np.ndarray, moment: np.ndarray, like: Data | None) -> bool:
-    """Say whether most rows have a place and a time of their own, though some places repeat.
-
-    As replicates they would make a vast table of times by sites, with next to nothing in it.
-    """
-    if len(place) < _SCATTERED_ROWS if like is None else like.replicated:
-        return False
-    places, moments = (np.count_nonzero(np.bincount(codes)) for codes in (place, moment))
-    return bool(places < len(place) and min(places, moments) > _SCATTERED_SHARE * len(place))
 
 
 def _note_shared_places(source: str, names: np.ndarray, place: np.ndarray) -> None:

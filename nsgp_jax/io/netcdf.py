@@ -120,6 +120,10 @@ def _skeleton(
     if times is not None:
         dataset.coords["time"] = time = _time(times)
         dims = (str(time.dims[0]), *dims)
+    elif (own := (where.sites if isinstance(where, Grid) else where).times) is not None:
+        time = _time(own)
+        time.attrs.pop("axis", None)
+        dataset.coords["time"] = (dims, time.values.reshape(shape), time.attrs)
     for coordinate in dataset.coords.values():
         coordinate.encoding["_FillValue"] = None
     for name, value in attrs.items():

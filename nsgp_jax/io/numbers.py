@@ -185,6 +185,8 @@ def _parse(
 def _not_a_number(text: str, kind: Kind) -> str:
     if kind == "degrees":
         return "is not a number; give decimal degrees, negative to the west and south"
+    if kind == "covariate":
+        return "is not a number; correct it, or give --categorical if the column holds categories"
     if kind != "value":
         return "is not a number; correct it"
     return f"is not a number; correct it, or give --missing {text!r} if it marks a missing value"

@@ -11,7 +11,10 @@ _CHOICES = {
     "censored": ("missing", "limit", "half", "zero"),
     "repeats": ("mean", "first", "last", "keep"),
 }
-_LISTS = ("coord_columns", "lonlat_columns", "ignore_column", "select", "missing", "not_missing")
+_LISTS = (
+    *("coord_columns", "lonlat_columns", "ignore_column", "categorical"),
+    *("select", "missing", "not_missing"),
+)
 
 
 @dataclass(kw_only=True)
@@ -24,6 +27,7 @@ class Options:
     coord_columns: Sequence[str] = ()
     lonlat_columns: Sequence[str] = ()
     ignore_column: Sequence[str] = ()
+    categorical: Sequence[str] = ()
     select: Sequence[str] = ()
     missing: Sequence[str] = ()
     not_missing: Sequence[str] = ()

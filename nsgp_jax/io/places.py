@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from nsgp_jax.core.wild import describe_wild, wild
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.axes import note_doubtful_plane
 from nsgp_jax.io.columns import Roles
+from nsgp_jax.io.covariates import read_covariate
 from nsgp_jax.io.headings import find, no_column
 from nsgp_jax.io.numbers import Kind, read_numbers
 from nsgp_jax.io.options import Options
@@ -66,6 +67,7 @@ def build_sites(
     covariates: Sequence[str],
     like: Sites | None,
     options: Options,
+    times: np.ndarray | None = None,
 ) -> Sites:
     """Build sites. The coordinates and each covariate come from the first source with them."""
     located = [source for source in sources if source.roles.coords]
@@ -79,20 +81,20 @@ def build_sites(
     if len(located) > 1:
         log.info("both tables have coordinates; those in %s are used", rows.table.name)
     points = _per_site(rows, rows.roles.coords, read_coordinates(rows.table, rows.roles, options))
-    columns = {name: _covariate(sources, name, options) for name in covariates}
+    columns = {name: _covariate(sources, name, like, options) for name in covariates}
     _check_kind(rows, like, options)
     if not rows.roles.geographic:
-        if like is None:
-            if not options.coord_columns:
-                note_doubtful_plane(rows.table, rows.roles.coords, rows.roles.spare, points)
-            _note_strays(rows, points)
-        return Sites(points, names=names, covariates=columns)
-    crs = _crs(rows, points, like, options)
-    coords = projection.project(points, crs)
-    projection.note_distortion(points, crs)
+        if like is None and not options.coord_columns:
+            note_doubtful_plane(rows.table, rows.roles.coords, rows.roles.spare, points)
+        coords, crs, lonlat = points, None, None
+    else:
+        crs, lonlat = _crs(rows, points, like, options), points
+        coords = projection.project(points, crs)
+        projection.note_distortion(points, crs)
     if like is None:
         _note_strays(rows, coords)
-    return Sites(coords, names=names, covariates=columns, crs=crs, lonlat=points)
+    sites = Sites(coords, names=names, covariates=columns, crs=crs, lonlat=lonlat, times=times)
+    return sites if like is None else sites.coded_like(like)
 
 
 def note_wild(table: Table, row: np.ndarray, numbers: np.ndarray, what: str, remedy: str) -> None:
@@ -118,31 +120,41 @@ def _note_strays(rows: Rows, coords: Float[np.ndarray, "n d"]) -> None:
         )
 
 
-def _per_site(rows: Rows, columns: Sequence[int], numbers: np.ndarray) -> np.ndarray:
+def _per_site(
+    rows: Rows, columns: Sequence[int], numbers: np.ndarray, levels: Sequence[str] | None = None
+) -> np.ndarray:
     """Return one row of numbers a site. A site may leave them blank on all its rows but one."""
     table = rows.table
     result = pd.DataFrame(numbers).groupby(rows.site).first().to_numpy()
     expected = result[rows.site]
     for row, axis in np.argwhere(np.isnan(expected))[:1]:
-        raise table.error(row, columns[axis], "the number is missing; fill it in or delete the row")
+        cause = f"the {'category' if levels else 'number'} is missing; fill it in or delete the row"
+        if levels and (mark := table.labels(columns[axis])[row]):
+            cause += f", or give --not-missing {mark!r} if that is a category"
+        raise table.error(row, columns[axis], cause)
     for row, axis in np.argwhere((numbers != expected) & ~np.isnan(numbers))[:1]:
         earlier = first_of((rows.site == rows.site[row]) & ~np.isnan(numbers[:, axis]))
+        this, that = (
+            repr(levels[int(a[row, axis])]) if levels else a[row, axis] for a in (numbers, expected)
+        )
         raise table.error(
             row,
             columns[axis],
-            f"{numbers[row, axis]} differs from {expected[row, axis]} in row "
+            f"{this} differs from {that} in row "
             f"{table.rows[earlier]}, which is the same site. A coordinate or covariate is one "
             "number a site: correct it, or give the two sites different names",
         )
     return result
 
 
-def _covariate(sources: Sequence[Rows], name: str, options: Options) -> Float[np.ndarray, " n"]:
+def _covariate(sources: Sequence[Rows], name: str, like: Sites | None, options: Options) -> Any:
     for rows in sources:
         column = find(rows.table, name)
         if column is not None:
-            numbers = read_numbers(rows.table, [column], options, "covariate")
-            numbers = _per_site(rows, [column], numbers)[:, 0]
+            numbers, levels = read_covariate(rows.table, column, name, like, options)
+            numbers = _per_site(rows, [column], numbers[:, None], levels)[:, 0]
+            if levels is not None:
+                return pd.Categorical.from_codes(numbers.astype(int), levels)
             note_wild(rows.table, _first_rows(rows), numbers, f", column {name!r}", "check it")
             return numbers
     raise no_column(sources[0].table, f"no column for the covariate {name!r}")

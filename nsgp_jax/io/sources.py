@@ -100,7 +100,9 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
             if not heading or heading not in header:
                 header.insert(0, heading)
                 columns.insert(0, index.to_numpy())
-    return Table(name, header, columns, np.arange(1, len(frame) + 1))
+    kinds = enumerate(frame.dtypes, len(header) - frame.shape[1])
+    categorical = frozenset(i for i, kind in kinds if isinstance(kind, pd.CategoricalDtype))
+    return Table(name, header, columns, np.arange(1, len(frame) + 1), categorical=categorical)
 
 
 def _sheet_records(raw: bytes, name: str, sheet: str | None, flag: str) -> list[Record]:

@@ -32,6 +32,7 @@ class Table:
         units: By column, the unit that those attributes state.
         described: By column, the CF attributes that say what it measures.
         labelling: Columns that only label the rows: coordinates, and those that selected them.
+        categorical: Columns that the source declares to be categories.
         encoded: The columns are a text file's, as arrays of UTF-8 bytes.
         parsed: By column, the numbers of such text once they are read, or None if it is not plain.
     """
@@ -45,6 +46,7 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)
     described: dict[int, dict[str, Any]] = field(default_factory=dict)
     labelling: frozenset[int] = frozenset()
+    categorical: frozenset[int] = frozenset()
     encoded: bool = False
     parsed: dict[int, np.ndarray | None] = field(default_factory=dict)
 

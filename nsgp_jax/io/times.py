@@ -176,6 +176,11 @@ def _numeric_times(table: Table, column: int, options: Options) -> np.ndarray:
     return numbers.astype(np.int64) if whole else numbers
 
 
+def is_plain_number(text: str) -> bool:
+    """Say whether a time is a number that spells no date."""
+    return is_number(text) and not _is_compact_date(text)
+
+
 def _is_compact_date(text: str) -> bool:
     """Say whether text that passes for a number is a date: 19870603, or 06.1987."""
     year, month = r"(18|19|20|21)\d\d", "(0[1-9]|1[0-2])"

@@ -140,6 +140,8 @@ def _long_frames(
     gridded = isinstance(where, Grid)
     names = np.arange(1, len(sites) + 1) if gridded else np.array(sites.names, dtype=object)
     places = {"site": names, **_own_coordinates(sites)}
+    if (own := sites.times) is not None and times is None:
+        places["time"] = np.array(time_labels(own), dtype=object) if own.dtype.kind == "M" else own
     if times is not None and times.dtype.kind not in "iuf":
         times = np.array(time_labels(times), dtype=object)
     count = 1 if times is None else len(times)

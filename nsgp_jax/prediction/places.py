@@ -9,8 +9,10 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from nsgp_jax.core import axis_names, projection
-from nsgp_jax.core.data import Sites
-from nsgp_jax.core.headings import role
+from nsgp_jax.core.data import History, Sites
+from nsgp_jax.core.groups import firsts, groups
+from nsgp_jax.core.headings import ELAPSED, HEADINGS, key, role
+from nsgp_jax.core.sites import as_numbers, as_times
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import check_limit
 
@@ -46,15 +48,16 @@ def in_plane_of(own: Sites, at: Any) -> Sites:
         sites = _with_coords(sites, sites.coords, own.crs)
     if not _near(sites.coords, own.coords, 3.0).any():
         logger.warning("every point is far from the fitted sites; check the coordinates' units")
-    return sites
+    return sites.coded_like(own)
 
 
 def _onto_sphere(own: Sites, sites: Sites) -> Sites:
     """Two bare numbers are longitude and latitude, and three are Cartesian kilometres."""
     if sites.crs not in (None, own.crs):
-        return Sites(
-            lonlat=_degrees(sites), names=sites._names, covariates=sites.covariates, crs=own.crs
-        )
+        lonlat = _degrees(sites)
+        moved = _with_coords(sites, projection.project(lonlat, projection.SPHERE), own.crs)
+        moved.lonlat, moved.axes = lonlat, ()
+        return moved
     if sites.coords.shape[1] == 3:
         projection.check_on_sphere(sites.coords)
         return sites
@@ -72,14 +75,80 @@ def _read(own: Sites, at: Any) -> Sites:
     table = _table(own, at)
     if not isinstance(table, pd.DataFrame) or not axis_names.of(table):
         return Sites(table)
-    covariates = {name: table[name] for name in own.covariates if name in table}
+    table = table.copy(deep=False)
+    time = _time_column(own, table)
+    if time is None or own.times is not None:
+        return _from_table(own, table, time)
+    return _from_long_table(own, table, time)
+
+
+def _time_column(own: Sites, table: pd.DataFrame) -> pd.Series | None:
+    """Take the rows' times out of the table, if the fit has a use for them."""
+    if own.times is None and not own.histories.keys() & set(table.columns):
+        return None
+    for word in (*HEADINGS["time"], *ELAPSED):
+        if found := [name for name in (*table.columns, *table.index.names) if key(name) == word]:
+            if found[0] in table:
+                return table.pop(found[0]) if found[0] not in own.covariates else table[found[0]]
+            return pd.Series(table.index.get_level_values(found[0]), table.index)
+    return None
+
+
+def _from_long_table(own: Sites, table: pd.DataFrame, time: pd.Series) -> Sites:
+    """Make a site of each name, or else of each place, and histories of its rows."""
+    rows = _from_table(
+        own.without(*own.histories),
+        table.drop(columns=list(own.histories), errors="ignore").reset_index(drop=True),
+        None,
+    )
+    named = [name for name in (*table.columns, *table.index.names) if role(name) == "site"][:1]
+    names = [table[n] if n in table else table.index.get_level_values(n) for n in named]
+    site = groups(*(rows.coords + 0.0).T, *map(np.asarray, names))
+    first = firsts(site)
+    for name, column in rows.covariates.items():
+        if (column != column[first][site]).any():
+            raise InputError(
+                f"covariate {name!r} differs between the rows of one place, and the fit has one "
+                "number a site; correct it"
+            )
+    sites = rows.select(first)
+    sites._names, sites.rows = tuple(map(str, np.asarray(names[0])[first])) if names else None, None
+    for name in (name for name in own.histories if name in table):
+        numbers = as_numbers(f"covariate {name!r}", table[name])
+        sites.histories[name] = _history(name, own.histories[name].times, time, site, numbers)
+    return sites
+
+
+def _history(
+    name: str, known: np.ndarray, time: pd.Series, site: np.ndarray, numbers: np.ndarray
+) -> History:
+    moments = time.to_numpy().astype(str) if known.dtype.kind == "U" else as_times(time)
+    if time.isna().any() or (moments.dtype.kind == "M") != (known.dtype.kind == "M"):
+        raise InputError(f"give every row a time like those of the fit, such as {known[0]}")
+    if known.dtype.kind in "iu" and (moments % 1 == 0).all():
+        moments = moments.astype(known.dtype)
+    times, row = np.unique(moments, return_inverse=True)
+    check_limit("observations", len(times) * (int(site.max()) + 1))
+    values, given = np.full((len(times), site.max() + 1), np.nan), ~np.isnan(numbers)
+    values[row[given], site[given]] = numbers[given]
+    if (values[row, site] != numbers)[given].any() or np.isinf(numbers).any():
+        raise InputError(f"covariate {name!r} needs one finite number for each place and time")
+    return History(times, values)
+
+
+def _from_table(own: Sites, table: pd.DataFrame, times: pd.Series | None) -> Sites:
+    covariates = {name: table[name] for name in (*own.covariates, *own.histories) if name in table}
+    for name in own.categories.keys() & covariates.keys():
+        covariates[name] = covariates[name].astype("category")
     degrees = axis_names.find(table, _DEGREES)
     if degrees and own.crs is not None:
         lonlat = Sites(table[degrees].to_numpy()).coords
         coords = pd.DataFrame(_projected(own, lonlat), index=table.index)
-        return Sites(coords, covariates=covariates, crs=own.crs, lonlat=lonlat)
+        return Sites(coords, covariates=covariates, crs=own.crs, lonlat=lonlat, times=times)
     columns = table[_columns(own, table)]
-    return Sites(columns.set_axis(range(columns.shape[1]), axis=1), covariates=covariates)
+    return Sites(
+        columns.set_axis(range(columns.shape[1]), axis=1), covariates=covariates, times=times
+    )
 
 
 def _table(own: Sites, at: Any) -> Any:
@@ -126,7 +195,9 @@ def _columns(own: Sites, table: pd.DataFrame) -> list[Any]:
             "the points are longitudes and latitudes, but the fit was made in plane coordinates; "
             "give points in that plane, or fit data that have longitudes and latitudes"
         )
-    others = table[[name for name in table.columns if name not in own.covariates]]
+    others = table[
+        [name for name in table.columns if name not in (*own.covariates, *own.histories)]
+    ]
     if (d == 1 or not own.axes) and others.shape[1] == d:
         return list(axis_names.in_order(others).columns)
     raise InputError(

@@ -137,7 +137,7 @@ def test_scattered_observations_are_one_realisation(caplog):
     table = floats(200)
     with caplog.at_level(logging.INFO, "nsgp_jax"):
         data = read_data(table, covariates=["day"])
-    assert "column 'day' is ignored" in caplog.text
+    assert "its own time in column 'day'" in caplog.text
     assert data.times is None
     assert_array_equal(data.values[0], table["value"])
     assert_array_equal(data.sites.covariates["day"], table["day"])

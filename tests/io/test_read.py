@@ -185,12 +185,6 @@ def test_a_site_is_listed_once(save):
         read_data(save(LONG), sites=save(SITES + "C,0,0,0\n", "sites.csv"))
 
 
-def test_a_covariate_cannot_vary_in_time(save):
-    path = save("x,time,value,wind\n0,1,5,3\n1,1,5,3\n0,2,6,4\n")
-    with pytest.raises(InputError, match=r"row 4, column 'wind'.*one number a site"):
-        read_data(path, covariates=["wind"])
-
-
 def test_the_limit_is_checked_before_the_table_is_made():
     rows = np.arange(20_000)
     frame = pd.DataFrame({"x": rows // 2, "time": rows % 10_000, "value": 1.0})
