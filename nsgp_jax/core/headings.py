@@ -12,11 +12,11 @@ _HEADINGS = {
     "time": "time datetime timestamp date datelocal datum sampledate yearmonth year yr month day "
     "week period replicate t",
     "value": "value values val observation obs observed measurement response",
-    "lon": "lon longitude long lng londd longdd londeg decimallongitude",
-    "lat": "lat latitude latdd latdeg decimallatitude",
-    "x": "x easting eastings east xcoord xcoordinate utmx xkm xm",
-    "y": "y northing northings north ycoord ycoordinate utmy ykm ym",
-    "z": "z zcoord zcoordinate",
+    "lon": "lon longitude long lng londd longdd londeg decimallongitude declongva",
+    "lat": "lat latitude latdd latdeg decimallatitude declatva",
+    "x": "x easting eastings east xcoord xcoordinate utmx xkm xm xlocation",
+    "y": "y northing northings north ycoord ycoordinate utmy ykm ym ylocation",
+    "z": "z zcoord zcoordinate zlocation",
 }
 HEADINGS = {role: words.split() for role, words in _HEADINGS.items()}
 ROLE_OF = {word: role for role, words in HEADINGS.items() for word in words}

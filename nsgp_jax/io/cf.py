@@ -12,6 +12,7 @@ import xarray as xr
 from nsgp_jax.core.headings import measured
 from nsgp_jax.core.wild import wild
 from nsgp_jax.errors import InputError
+from nsgp_jax.io.calendars import decoded, on_our_calendar
 from nsgp_jax.io.headings import HEADINGS, ROLE_OF, VAGUE_SITE_HEADINGS, key
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table
@@ -59,8 +60,10 @@ def table_from_netcdf(path: str, signature: bytes, options: Options) -> Table:
             "run `pip install netCDF4`, or convert the file with `nccopy -k nc4`"
         )
     try:
-        with xr.open_dataset(path, engine=engine, decode_timedelta=False) as dataset:
-            return table_from_xarray(dataset, path, options)
+        with xr.open_dataset(
+            path, engine=engine, decode_times=False, decode_timedelta=False
+        ) as dataset:
+            return table_from_xarray(dataset, path, options, undecoded=True)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, IndexError, KeyError) as error:
@@ -68,8 +71,14 @@ def table_from_netcdf(path: str, signature: bytes, options: Options) -> Table:
         raise InputError(f"cannot read {path} as NetCDF: {reason}") from None
 
 
-def table_from_xarray(source: Any, name: str, options: Options) -> Table:
-    """Flatten an array to the long layout, with the variables that share its dimensions."""
+def table_from_xarray(
+    source: Any, name: str, options: Options, *, undecoded: bool = False
+) -> Table:
+    """Flatten an array to the long layout, with the variables that share its dimensions.
+
+    Args:
+        undecoded: Its times are still the numbers of a file.
+    """
     if isinstance(source, xr.DataArray):
         title, unit = measured(source.name, source.attrs)
         source = source.assign_attrs(long_name=title, units=unit)
@@ -81,6 +90,7 @@ def table_from_xarray(source: Any, name: str, options: Options) -> Table:
         )
     if any(_PACKING & set(array.attrs) for array in source.variables.values()):
         source = xr.decode_cf(source, decode_times=False, decode_timedelta=False)
+    source = _unragged(source, name)
     variables = {str(title): array for title, array in source.variables.items()}
     bounds = {array.attrs.get("bounds") for array in variables.values()}
     variables = {title: array for title, array in variables.items() if title not in bounds}
@@ -93,6 +103,9 @@ def table_from_xarray(source: Any, name: str, options: Options) -> Table:
             main = xr.Variable(tuple(source.sizes), np.broadcast_to(0, [*source.sizes.values()]))
     check_limit("observations", main.size)
     variables = {t: array for t, array in variables.items() if set(array.dims) <= set(main.dims)}
+    for title, array in variables.items():
+        where = f"{name}, variable {title!r}"
+        variables[title] = on_our_calendar(decoded(array, where) if undecoded else array, where)
     for dimension, size in main.sizes.items():
         role = ROLE_OF.get(key(dimension))
         if role in ("site", "time") and not _has_labels(variables, dimension, role):
@@ -116,6 +129,37 @@ def table_from_xarray(source: Any, name: str, options: Options) -> Table:
     labelling = frozenset(i for i, title in enumerate(header) if title not in source.data_vars)
     rows = np.arange(1, main.size + 1)
     return Table(name, header, columns, rows, None, declared, units, described, labelling)
+
+
+def _unragged(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """Repeat what a CF ragged array says of each station for each of its observations."""
+    for attribute in ("sample_dimension", "instance_dimension"):
+        for title in [t for t, array in dataset.variables.items() if attribute in array.attrs]:
+            array = dataset.variables[title]
+            other, numbers = array.attrs[attribute], array.values.astype(float)
+            counts = attribute == "sample_dimension"
+            size = dataset.sizes.get(other, -1)
+            most = np.nansum(numbers) if counts else np.nanmax(numbers, initial=0) + 1
+            if array.ndim != 1 or (numbers < 0).any() or most > size:
+                raise InputError(
+                    f"{name}: variable {title!r} does not fit its {attribute}; correct it"
+                )
+            check_limit("observations", size if counts else array.size)
+            if counts:
+                station, sample = array.dims[0], other
+                index = np.repeat(np.arange(array.size), np.nan_to_num(numbers).astype(int))
+                used = np.arange(len(index))
+            else:
+                station, sample, used = other, array.dims[0], np.flatnonzero(~np.isnan(numbers))
+                index = numbers[used].astype(int)
+            dataset = dataset.drop_vars([title]).isel({sample: used}, missing_dims="ignore")
+            own = [t for t, array in dataset.variables.items() if array.dims == (station,)]
+            spread = {
+                t: dataset.variables[t].to_base_variable().load()[xr.Variable(sample, index)]
+                for t in own
+            }
+            dataset = dataset.drop_dims([station], errors="ignore").assign_coords(spread)
+    return dataset
 
 
 def _has_labels(variables: Mapping[str, xr.Variable], dimension: object, role: str) -> bool:

@@ -19,6 +19,7 @@ _VAGUE_VALUE_HEADINGS = ("obs", "observation", "measurement")
 _NEVER_THE_VALUE = re.compile(
     r"|elev(ation)?|alt(itude)?|height|depth|se|sd|split|quality|coverage|flag|index|row|hour|n"
     r"|no|nr|\d+|[of]?id|objectid|(row|rec(ord)?|obs|sample)(no|num(ber)?|id|names?)"
+    r"|(agency|tz|\d+)cd"
 )
 # The parts of a time, from the coarsest to the finest.
 _PARTS = (
@@ -124,6 +125,21 @@ def value_column(table: Table, roles: Roles, covariates: Sequence[str]) -> int:
     """Return the column of values: the one headed so, or the only one left over."""
     if roles.value is not None:
         return roles.value
+    spare = value_candidates(table, roles, covariates)
+    if len(spare) != 1:
+        raise no_column(
+            table,
+            "no column 'value'; name the measurements with --value-column or, if there is a "
+            "column for each site, give their coordinates with --sites",
+        )
+    log.info("%s: the values are taken from column %r", table.name, table.header[spare[0]])
+    if table.counts_rows(spare[0]):
+        log.warning("%s: the values look like row numbers; see --value-column", table.name)
+    return spare[0]
+
+
+def value_candidates(table: Table, roles: Roles, covariates: Sequence[str]) -> list[int]:
+    """Return the columns with no role that could hold the values."""
     taken = {key(name) for name in covariates}
     spare = [
         column
@@ -142,16 +158,7 @@ def value_column(table: Table, roles: Roles, covariates: Sequence[str]) -> int:
             for column in set(roles.spare) - table.labelling
             if key(table.header[column]) not in taken
         ]
-    if len(spare) != 1:
-        raise no_column(
-            table,
-            "no column 'value'; name the measurements with --value-column or, if there is a "
-            "column for each site, give their coordinates with --sites",
-        )
-    log.info("%s: the values are taken from column %r", table.name, table.header[spare[0]])
-    if table.counts_rows(spare[0]):
-        log.warning("%s: the values look like row numbers; see --value-column", table.name)
-    return spare[0]
+    return spare
 
 
 def _take(table: Table, free: dict[int, str], *words: str) -> tuple[int, ...]:

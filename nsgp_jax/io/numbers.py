@@ -184,7 +184,9 @@ def _parse(
 
 def _not_a_number(text: str, kind: Kind) -> str:
     if kind == "degrees":
-        return "is not a number; give decimal degrees, negative to the west and south"
+        return (
+            "is not a number; give decimal degrees, negative to the west and south, or 41°52'30\"N"
+        )
     if kind == "covariate":
         return "is not a number; correct it, or give --categorical if the column holds categories"
     if kind != "value":

@@ -16,8 +16,9 @@ from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.axes import note_doubtful_plane
 from nsgp_jax.io.columns import Roles
 from nsgp_jax.io.covariates import read_covariate
+from nsgp_jax.io.degrees import read_degrees
 from nsgp_jax.io.headings import find, no_column
-from nsgp_jax.io.numbers import Kind, read_numbers
+from nsgp_jax.io.numbers import read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, first_of
 
@@ -57,8 +58,10 @@ def unknown_site(name: str, known: Sequence[str], source: str) -> str:
 
 def read_coordinates(table: Table, roles: Roles, options: Options) -> Float[np.ndarray, "rows d"]:
     """Return each row's coordinates as the table gives them, with NaN for a missing one."""
-    kind: Kind = "degrees" if roles.geographic else "coordinate"
-    return np.hstack([read_numbers(table, [column], options, kind) for column in roles.coords])
+    if roles.geographic:
+        lon, lat = roles.coords
+        return np.hstack([read_degrees(table, c, c == lat, options) for c in (lon, lat)])
+    return np.hstack([read_numbers(table, [c], options, "coordinate") for c in roles.coords])
 
 
 def build_sites(

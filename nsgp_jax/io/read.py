@@ -11,7 +11,7 @@ import pandas as pd
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.groups import groups
 from nsgp_jax.errors import InputError
-from nsgp_jax.io import columns, headings, layouts, quantities
+from nsgp_jax.io import columns, headings, layouts, quantities, reshape
 from nsgp_jax.io.assembly import assemble, histories_of, note_unobserved, rows_of
 from nsgp_jax.io.layouts import Entries, Network
 from nsgp_jax.io.options import Options, as_words
@@ -91,7 +91,10 @@ def read_data(
     network = None
     if sites is not None:
         network = _network(load_table(sites, given, Expected(named), of_sites=True), given, planar)
-    table = load_table(source, given, Expected(named, set(network.names if network else ())))
+    sited = set(network.names if network else ())
+    table = load_table(source, given, Expected(named, sited, _axes(model)))
+    if network and (flat := reshape.under_one_header(table, sited, given)):
+        table, given = flat, replace(given, value_column=None)
     _check_named_columns(table, network, given)
     table = quantities.select_rows(table, given)
 
@@ -117,6 +120,8 @@ def read_data(
         )
     if by_site:
         roles = columns.assign_roles(table, given, planar=planar)
+    if long := reshape.with_dates_in_rows(table, roles, wanted):
+        table, roles = long, columns.assign_roles(long, given, planar=planar)
     if network and roles.site is not None:
         network = _matched(network, table.header[roles.site])
     value = columns.value_column(table, roles, wanted)
@@ -153,7 +158,9 @@ def read_sites(
     given = Options(**options)
     model = None if like is None else like.sites
     wanted = _covariates(covariates, model, given)
-    table = load_table(source, given, Expected([*columns.named_columns(given), *wanted]))
+    table = load_table(
+        source, given, Expected([*columns.named_columns(given), *wanted], (), _axes(model) or 2)
+    )
     _check_named_columns(table, None, given)
     table = quantities.select_rows(table, given)
     check_limit("grid points", len(table))
@@ -185,6 +192,10 @@ def _covariates(names: Sequence[str], like: Sites | None, options: Options) -> l
     keys = set(map(headings.key, wanted))
     wanted += [name for name in options.categorical if headings.key(name) not in keys]
     return list(dict.fromkeys(wanted))
+
+
+def _axes(like: Sites | None) -> int | None:
+    return None if like is None else 2 if like.crs else like.coords.shape[1]
 
 
 def _check_named_columns(table: Table, network: Network | None, options: Options) -> None:

@@ -6,12 +6,13 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp_jax.errors import InputError
+from nsgp_jax.errors import InputError, listing
+from nsgp_jax.io import dialects
+from nsgp_jax.io.dialects import Record
 from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.numbers import is_number
 from nsgp_jax.io.regular import split_regular
@@ -19,8 +20,6 @@ from nsgp_jax.io.table import Table, label
 from nsgp_jax.limits import check_limit
 
 log = logging.getLogger("nsgp_jax")
-
-Record = tuple[int, list[Any]]
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _ROWS_SEARCHED = 200
@@ -30,10 +29,11 @@ _UNIT = re.compile(r"[(\[].*[)\]]|°.?|deg(rees?)?([_ ].*)?|utc", re.IGNORECASE)
 
 
 class Expected(NamedTuple):
-    """What a header may hold, besides the usual headings."""
+    """What a header may hold, besides the usual headings; and how many coordinates, if known."""
 
     headings: Collection[str] = ()
     sites: Collection[str] = ()
+    axes: int | None = None
 
 
 def table_from_text(text: str, name: str, expected: Expected) -> Table:
@@ -54,15 +54,22 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
             sample = list(_split(start, name, separator, strict=False))
         except InputError:
             return ()
-        found = _find_header(sample, expected)[1] if sample else ()
+        if not sample or dialects.geo_eas(sample):
+            return (2 * bool(sample),)
+        found = _find_header(sample, expected)[1]
         # Spaces also split titles and dates, so they lose to any other convincing separator.
-        return (separator != " " and found[:2] == (2, True), *found)
+        return (
+            separator != " " and found[:2] == (2, True),
+            *found,
+            dialects.are_numbers(sample[-1][1]),
+        )
 
     # Any that is absent splits nothing, so one of them stands for all.
     alike = [mark for mark in _SEPARATORS if mark not in start and mark != " "][1:]
     choices = (mark for mark in _SEPARATORS if mark not in alike)
     separator = declared[1] if declared else max(choices, key=merit)
-    if len(lines) > _HEAD and (table := _from_regular(lines, name, expected, separator)):
+    quoted = {row for row, line in enumerate(lines[:_ROWS_SEARCHED], 1) if line.startswith('"')}
+    if len(lines) > _HEAD and (table := _from_regular(lines, name, expected, separator, quoted)):
         return table
     del lines
     try:
@@ -70,10 +77,12 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
     except InputError:  # The csv module allows no space after a closing quotation mark.
         trimmed = re.sub(rf'(?m)" +(?={re.escape(separator)}|$)', '"', text)
         records = list(_split(trimmed, name, separator))
-    return table_from_records(records, name, expected, separator)
+    return table_from_records(records, name, expected, separator, quoted)
 
 
-def _from_regular(lines: list[str], name: str, expected: Expected, separator: str) -> Table | None:
+def _from_regular(
+    lines: list[str], name: str, expected: Expected, separator: str, quoted: Collection[int]
+) -> Table | None:
     """Read the first lines with care and the rest in bulk, or return None if that could differ."""
     try:
         records = list(_split("\n".join(lines[:-1]) + "\n", name, separator))
@@ -81,9 +90,9 @@ def _from_regular(lines: list[str], name: str, expected: Expected, separator: st
         return None
     if len(records) < _ROWS_SEARCHED:
         return None
-    position = _find_header(records[:_ROWS_SEARCHED], expected)[0]
-    headings = records[position][1]
-    body = [cells for _, cells in records[position + 1 :] if cells != headings]
+    headed = _headed(records, name, expected, separator, quoted)[0]
+    headings = headed[0][1]
+    body = [cells for _, cells in headed[1:] if cells != headings]
     if sum(len(cells) == len(headings) for cells in body) < 2:
         return None
     rest = split_regular(lines[-1], separator, headings)
@@ -93,7 +102,7 @@ def _from_regular(lines: list[str], name: str, expected: Expected, separator: st
     pairs = (pair for cells in body for pair in zip(cells, rest, strict=False))
     if any(len(cell) > column.itemsize + 100 for cell, column in pairs):
         return None
-    head = _table(records, name, expected, separator)
+    head = _table(records, name, expected, separator, quoted)
     columns = [
         np.concatenate([[cell.encode(errors="replace") for cell in above], below])
         for above, below in zip(head.columns, rest, strict=True)
@@ -107,28 +116,72 @@ def _from_regular(lines: list[str], name: str, expected: Expected, separator: st
 
 
 def table_from_records(
-    records: Iterable[Record], name: str, expected: Expected, separator: str | None = None
+    records: list[Record],
+    name: str,
+    expected: Expected,
+    separator: str | None = None,
+    quoted: Collection[int] = (),
 ) -> Table:
-    """Find the header among numbered rows, none of them blank, and check the rows below it."""
-    table = _table(records, name, expected, separator)
+    """Find the header among numbered rows, none of them blank, and check the rows below it.
+
+    Args:
+        quoted: The early rows that start with a quotation mark.
+    """
+    table = _table(records, name, expected, separator, quoted)
     _refuse_summary(table)
     return table
 
 
-def _table(
-    records: Iterable[Record], name: str, expected: Expected, separator: str | None
-) -> Table:
-    records = iter(records)
-    sample = list(islice(records, _ROWS_SEARCHED))
+def _headed(
+    records: list[Record],
+    name: str,
+    expected: Expected,
+    separator: str | None,
+    quoted: Collection[int],
+) -> tuple[list[Record], list[str]]:
+    """Return the rows from the header on, with a heading for each column, and notes on that."""
+    sample = records[:_ROWS_SEARCHED]
     if not sample:
         raise InputError(f"{name} is empty")
-    position = _find_header(sample, expected)[0]
-    header_row, headings = sample[position]
-    if position:
-        log.info("%s: the header is row %d; the rows above it are skipped", name, header_row)
+    if joined := dialects.geo_eas(sample):
+        return joined + records[_ROWS_SEARCHED:], []
+    position, merit = _find_header(sample, expected)
+    (row, headings), body = sample[position], records[position + 1 :]
+    if (
+        merit[0] < 2
+        and not expected.sites
+        and (bare := dialects.bare_header(sample, position, expected.axes, name))
+    ):
+        taken = listing(filter(None, bare))
+        note = f"there is no header, so from row {row} the columns are taken for {taken}"
+        return [(row, bare), *records[position:]], [note]
+    notes = [f"the header is row {row}; the rows above it are skipped"] * bool(position)
+    early = [cells for _, cells in sample[position + 1 :]]
+    if early and dialects.is_format_row(early[0]):
+        notes.append(f"row {body.pop(0)[0]} holds the fields' formats and is skipped")
+    elif (
+        early
+        and separator
+        and dialects.has_row_names(headings, early, separator, body[0][0] in quoted)
+    ):
+        notes.append("the first column has no heading, and is taken for row names")
+        headings = ["", *headings]
+    return [(row, headings), *body], notes
+
+
+def _table(
+    records: list[Record],
+    name: str,
+    expected: Expected,
+    separator: str | None,
+    quoted: Collection[int],
+) -> Table:
+    ((header_row, headings), *records), notes = _headed(records, name, expected, separator, quoted)
+    for note in notes:
+        log.info("%s: %s", name, note)
     width = len(headings)
     rows, body = [], []
-    for row, cells in (*sample[position + 1 :], *records):
+    for row, cells in records:
         if len(cells) != width:
             if label(cells[0]).startswith("#"):
                 continue
@@ -137,7 +190,7 @@ def _table(
             rows.append(row)
             body.append(cells)
     described = {}
-    if body and _are_units(body[0]):
+    if body and are_units(body[0]):
         units = (re.sub(r"^[(\[](.*)[)\]]$", r"\1", label(cell)) for cell in body[0])
         described = {column: {"units": unit} for column, unit in enumerate(units)}
         log.info("%s: row %d holds units and is skipped", name, rows[0])
@@ -189,8 +242,14 @@ def _find_header(sample: list[Record], expected: Expected) -> tuple[int, tuple[i
         merits.append((min(score, 2), fits, score, len(cells) > 1))
         # Small counts under an unfamiliar header can pass for a list of numbered sites.
         counts = headed and all(map(is_number, texts))
+        worded = not any(map(is_number, texts))  # A name may head several columns.
         headed = headed or (fits and len(texts) == len(cells))
-        if fits and sites >= 2 and 2 * (sites + score) > len(texts) and not counts:
+        if (
+            fits
+            and sites >= 2
+            and 2 * (sites + score) > len(set(texts) if worded else texts)
+            and not counts
+        ):
             # The first row that lists sites heads a wide table, if no better row came before.
             dated = any(ROLE_OF.get(word) == "time" for word in words)
             merits[-1] = (2, fits, score + (len(cells) if dated else 1), True)
@@ -224,7 +283,8 @@ def _fit_width(cells: list[Any], headings: list[Any], where: str, separator: str
     return (cells + [""] * width)[:width]
 
 
-def _are_units(cells: list[Any]) -> bool:
+def are_units(cells: list[Any]) -> bool:
+    """Say whether a row holds units, and no data."""
     texts = [label(cell) for cell in cells]
     numeric = any(re.match(r"\W*\d", text) for text in texts)
     return not numeric and (set(texts) <= {"", "-"} or any(map(_UNIT.fullmatch, texts)))

@@ -18,9 +18,10 @@ import pandas as pd
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.archives import read_bytes
 from nsgp_jax.io.decoding import decode
+from nsgp_jax.io.dialects import Record
 from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.options import Options
-from nsgp_jax.io.records import Expected, Record, table_from_records, table_from_text
+from nsgp_jax.io.records import Expected, table_from_records, table_from_text
 from nsgp_jax.io.table import Table, label
 
 if TYPE_CHECKING:

@@ -70,7 +70,10 @@ def read_times(
     numeric = all(map(is_number, texts)) and options.date_format is None
     if numeric and not all(map(_is_compact_date, texts)):
         return np.unique(_numeric_times(table, columns[0], options), return_inverse=True)
-    if options.date_format != "text":
+    if (
+        options.date_format != "text"
+        and table.described.get(columns[0], {}).get("labels") is not True
+    ):
         dates = _dates(cells, texts, options, fault)
         if dates is not None:
             times, positions = np.unique(dates, return_inverse=True)
