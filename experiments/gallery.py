@@ -25,8 +25,8 @@ def overview(ozone: ns.Fit, path: Path) -> None:
     """Draw the warp, the variance and one day's prediction."""
     figure, row = plt.subplots(1, 3, figsize=(14, 4.2), layout="compressed")
     plots.deformed_plane(ozone, row[0]).set_title("Midwest ozone: the deformed plane")
-    plots.variance_map(ozone, row[1]).set_title("Variance (ppb²)")
-    plots.prediction_map(ozone, row[2], time=EPISODE).set_title(f"Prediction for {EPISODE} (ppb)")
+    plots.variance_map(ozone, row[1])
+    plots.prediction_map(ozone, row[2], time=EPISODE).set_title(f"Prediction for {EPISODE}")
     figure.get_layout_engine().set(wspace=0.03)
     figure.savefig(path, dpi=100)
     plt.close(figure)

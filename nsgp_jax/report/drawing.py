@@ -12,8 +12,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.patheffects import withStroke
 
 from nsgp_jax.core.data import Sites
-from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.report.charts import chart
+from nsgp_jax.report.geography import locate
 from nsgp_jax.report.page import PALETTE, plain_label
 from nsgp_jax.report.places import MOST_DOTS, sample
 
@@ -37,16 +37,14 @@ def length_label(text: str, sites: Sites) -> str:
 
 
 def label_plane(ax: Axes, sites: Sites, title: str, *, deformed: bool = False) -> None:
-    """Name the first two coordinates, and draw them to one scale unless that leaves a sliver."""
-    names = ("east", "north") if sites.crs and not deformed else ("x", "y")
-    x, y = (length_label("deformed " * deformed + name, sites) for name in names)
-    if on_sphere(sites.crs):
-        x, y = "longitude (°E)", "latitude (°N)"
-        ax.xaxis.set_major_formatter(
-            lambda lon, _: f"{lon - 360 * round(lon / 360):g}".replace("-", "\N{MINUS SIGN}")
-        )
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 1.5, 2, 3, 6, 10]))
+    """Name the first two coordinates, and draw them to one scale unless that leaves a sliver.
+
+    Sites on the Earth get its geography.
+    """
+    x, y = (length_label("deformed " * deformed + name, sites) for name in "xy")
     ax.set(xlabel=x, ylabel=y, title=title)
+    if sites.crs and not deformed:
+        locate(ax, sites.crs)
     spans = np.ptp(chart(sites)[:, :2], axis=0)
     if spans.max() < 8 * spans.min():
         ax.set_aspect("equal")

@@ -22,6 +22,7 @@ from nsgp_jax.report import drawing
 from nsgp_jax.report.charts import chart, chart_mesh
 from nsgp_jax.report.draws import each_draw, member_with
 from nsgp_jax.report.maps import Surface, draw_surface, places_to_map
+from nsgp_jax.report.units import variance_label
 
 Field = Literal["range", "anisotropy", "nugget"]
 _LABELS = {"range": "relative range", "anisotropy": "anisotropy ratio", "nugget": "nugget"}
@@ -79,9 +80,12 @@ def field_map(
         logs = axes.mean(axis=-1) if field == "range" else np.ptp(axes, axis=-1)
     values = np.exp(logs.mean(axis=0))
     band = np.exp(np.quantile(logs, [0.025, 0.975], axis=0))
-    return draw_surface(
-        Surface(fit.data.sites, points, values, values, band, None, _LABELS[field]), ax
-    )
+    label = _LABELS[field]
+    surface = Surface(fit.data.sites, points, values, values, band, None, label)
+    if field == "nugget":
+        variance = variance_label(fit.data, member.model.transform, label)
+        label = variance if member.model.nugget.additive else "nugget over the variance"
+    return draw_surface(surface._replace(labels=(label, "")), ax)
 
 
 def local_ellipses(fit: Fit, ax: Axes | None = None) -> Axes:

@@ -21,7 +21,8 @@ from nsgp_jax.prediction.structure import site_effects
 from nsgp_jax.report import chains, checks, maps, page, plots, verdict
 from nsgp_jax.report.drawing import MOST_NAMES, note_sample, samples_noted
 from nsgp_jax.report.draws import check_fit, is_warped, warped_member
-from nsgp_jax.report.places import is_crowded, sample, time_captions
+from nsgp_jax.report.moments import is_timed, time_captions
+from nsgp_jax.report.places import is_crowded, sample
 
 logger = logging.getLogger(__name__)
 
@@ -99,7 +100,9 @@ def _if_possible(work: Callable[[], Result]) -> Result | None:
 
 
 def _facts(fit: Fit) -> dict[str, str]:
-    facts, times = {"Data": fit.data.describe()}, time_captions(fit.data)
+    facts, times = {"Data": fit.data.describe()}, time_captions(fit.data.times)
+    if measured := " in ".join(filter(None, [fit.data.name, fit.data.units])):
+        facts["Values"] = measured
     if times:
         facts["Times"] = f"{times[0]} to {times[-1]}"
     if on_sphere(fit.data.sites.crs):
@@ -140,6 +143,8 @@ def _results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:
     heaviest, which = fit.members[0][1], ", in model 1." if len(fit.members) > 1 else "."
     where = " It is drawn at the sites, where the covariates are known."
     dots = "" if is_crowded(fit.data.sites) else " Dots are the sites."
+    if dots and is_timed(fit):
+        dots = " Dots are the observations in the twentieth of the record about this time."
     yield [
         (
             lambda ax: maps.draw_surface(predicted(), ax),

@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
 from nsgp_jax.arrays import Array, Float
+from nsgp_jax.core.coverage import far_from
 from nsgp_jax.core.data import Sites
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.network import spans_space
@@ -24,12 +25,13 @@ from nsgp_jax.prediction.process import predict
 from nsgp_jax.prediction.simulation import simulate
 from nsgp_jax.prediction.structure import krige_rows, local_at, variance_field
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
-from nsgp_jax.report import drawing
+from nsgp_jax.report import drawing, units
 from nsgp_jax.report.charts import chart, chart_centre, chart_mesh, sites_at
 from nsgp_jax.report.drawing import BLUE, RED, axes, label_plane, length_label
 from nsgp_jax.report.draws import check_fit, each_draw, lighter, member_with
-from nsgp_jax.report.page import colour, plain_label
-from nsgp_jax.report.places import MANY_SITES, is_crowded, mesh, sample, time_captions, time_index
+from nsgp_jax.report.moments import is_timed, moment_of, with_time
+from nsgp_jax.report.page import colour
+from nsgp_jax.report.places import MANY_SITES, is_crowded, mesh, sample
 
 Shown = Literal["mean", "sd"]
 _CROWDED_MESH = 160
@@ -44,6 +46,7 @@ class Surface(NamedTuple):
         observed: The sites' own values, if they are on the scale of the mean.
         skewed: Whether the values were modelled by their logarithm.
         sampled: Whether the points are a sample of the sites.
+        labels: Those of the mean and of its standard deviation, with their units.
     """
 
     sites: Sites
@@ -56,6 +59,7 @@ class Surface(NamedTuple):
     when: str = ""
     skewed: bool = False
     sampled: bool = False
+    labels: tuple[str, str] = ("", "")
 
 
 def _where(fit: Fit, at: Places | None, size: int, meshed: bool) -> tuple[Sites, np.ndarray]:
@@ -83,23 +87,22 @@ def _is_sample(fit: Fit, at: Places | None, points: np.ndarray) -> bool:
     )
 
 
-def _when(fit: Fit, row: int) -> str:
-    return f", time {plain_label(time_captions(fit.data)[row])}" if fit.data.replicated else ""
-
-
 def predicted_surface(fit: Fit, time: Any = None, at: Places | None = None) -> Surface:
     """Predict one time."""
     check_fit(fit)
-    row, data = time_index(fit.data, time), fit.data
+    moment, data = moment_of(fit, time), fit.data
     sites, points = _where(fit, at, 56, not fit.model.needed_columns)
-    times = None if data.times is None else data.times[[row]]
-    found, band = predict(lighter(fit), sites, times=times), None
+    found, band = predict(lighter(fit), with_time(sites, None), times=moment.times), None
     mean, variance = found.mean.ravel(), found.variance.ravel()
     if points.shape[-1] == 1:
         band = found.quantile([0.025, 0.975]).reshape(2, -1)
-    observed, when, skewed = data.values[row], _when(fit, row), fit.model.transform in LOGARITHMS
-    surface = Surface(data.sites, points, mean, variance**0.5, band, observed, "prediction", when)
-    return surface._replace(skewed=skewed, sampled=_is_sample(fit, at, points))
+    surface = Surface(data.sites, points, mean, variance**0.5, band, moment.observed, "prediction")
+    return surface._replace(
+        when=moment.caption,
+        skewed=fit.model.transform in LOGARITHMS,
+        sampled=_is_sample(fit, at, points),
+        labels=(units.value_label(data, "prediction"), units.sd_label(data)),
+    )
 
 
 def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
@@ -114,7 +117,10 @@ def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
     quantity = "variance" + f" of {transform} values" * (transform != "none")
     band = np.stack([found.lower, found.upper])
     surface = Surface(fit.data.sites, points, found.mean, found.sd, band, None, quantity)
-    return surface._replace(sampled=_is_sample(fit, at, points))
+    mean, sd = (
+        units.variance_label(fit.data, transform, k) for k in ("variance", "sd of the variance")
+    )
+    return surface._replace(sampled=_is_sample(fit, at, points), labels=(mean, sd))
 
 
 def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mean") -> Axes:
@@ -122,7 +128,7 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
     ax, is_mean = axes(ax), show == "mean"
     values, observed = (surface.mean, surface.observed) if is_mean else (surface.sd, None)
     variance = surface.observed is None
-    label = surface.quantity if is_mean else "standard deviation"
+    label = surface.labels[not is_mean]
     title = surface.quantity.capitalize() if is_mean else f"Uncertainty of the {surface.quantity}"
     logarithmic = variance and 0 < 30 * values.min() < values.max()
     if surface.points.shape[-1] == 1:
@@ -163,9 +169,34 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
             drawing.mark_sites(
                 ax, coords[seen], c=observed[seen], edgecolors="white", linewidths=edge, **colours
             )
+    if _veil(ax, surface):
+        drawing.legend(
+            ax, loc="upper right", handlelength=1.5, handletextpad=0.4, borderaxespad=0.3
+        )
     drawing.colour_bar(ax, drawn, label)
     label_plane(ax, surface.sites, title + surface.when)
     return ax
+
+
+def _veil(ax: Axes, surface: Surface) -> bool:
+    """Mark the places that are far from any data, and say whether there are any."""
+    points, label = surface.points.reshape(-1, surface.points.shape[-1]), "far from any data"
+    far = far_from(surface.sites, sites_at(surface.sites, points).coords)
+    if not far.any():
+        return False
+    style: dict[str, Any] = {"facecolor": "#ffffff66", "edgecolor": "0.4", "linewidth": 0}
+    if points.shape[1] == 1:
+        order, height = np.argsort(points[:, 0]), ax.get_xaxis_transform()
+        style |= {"transform": height, "hatch": "///", "label": label}
+        ax.fill_between(points[order, 0], 0, 1, far[order], **style)
+    elif surface.points.ndim == 2:
+        drawing.mark_sites(ax, points[far], c="0.4", marker="x", linewidths=0.6, label=label)
+    else:
+        x, y = surface.points[..., 0], surface.points[..., 1]
+        inside, fill = 1.0 * far.reshape(x.shape), [style["facecolor"]]
+        ax.contourf(x, y, inside, [0.5, 2], colors=fill, hatches=["///"]).set(**style)
+        ax.fill([], [], label=label, hatch="///", **style)
+    return True
 
 
 def _draw_line(
@@ -186,6 +217,7 @@ def _draw_line(
         drawing.mark_sites(ax, np.column_stack([sites, observed]), label="observed")
     if band is not None:
         ax.fill_between(x, *band[:, order], color=BLUE, alpha=0.2, lw=0, label="95% interval")
+    if _veil(ax, surface) or band is not None:
         drawing.legend(ax)
 
 
@@ -204,6 +236,7 @@ def prediction_map(
     Args:
         show: "mean", or "sd" for the standard deviation of a new observation.
         time: One of the data's time labels; by default the last of those with the fewest gaps.
+            Under a space-time model, any time; by default the middle of the record.
         at: Points to colour, in place of a mesh. A mesh has no covariates, so a model that needs
             them is drawn at its own sites by default.
     """
@@ -290,7 +323,7 @@ def kriging_weights(fit: Fit, ax: Axes | None = None, *, at: ArrayLike | None = 
         drawing.mark_sites(ax, cross, marker="x", s=50, linewidths=1.5, label="predicted")
         drawing.colour_bar(ax, dots, "weight")
         label_plane(ax, own, title)
-    drawing.legend(ax)
+    drawing.legend(ax, loc="best" if own.coords.shape[1] == 1 else "upper right")
     return ax
 
 
@@ -313,17 +346,18 @@ def sample_paths(
         time: As in `prediction_map`.
     """
     check_fit(fit)
-    row, own = time_index(fit.data, time), fit.data.sites
+    moment, own = moment_of(fit, time), fit.data.sites
     if fit.model.needed_columns:
         raise InputError("this model needs covariates, which are not known between the sites")
     x, centre = mesh(chart(own)[:, :1], 250), chart_centre(own, fit.frame.centre)
     points = sites_at(own, np.column_stack([x, np.tile(centre[1:], (len(x), 1))]))
+    points = with_time(points, moment.times if is_timed(fit) else None)
     paths, ax = simulate(fit, points, draws=draws, conditional=conditional, seed=seed), axes(ax)
-    for number, path in enumerate(paths.reshape(draws, -1, len(x))[:, row]):
+    for number, path in enumerate(paths.reshape(draws, -1, len(x))[:, moment.row]):
         ax.plot(x, path, color=colour(number), linewidth=1)
     if conditional and own.coords.shape[1] == 1:
-        drawing.mark_sites(ax, np.column_stack([own.coords, fit.data.values[row]]))
+        drawing.mark_sites(ax, np.column_stack([own.coords, moment.observed]))
     along = "x" if own.coords.shape[1] == 1 else "east" if own.crs else "x through the centre"
     along = f"longitude at {centre[1]:.3g}°N" if on_sphere(own.crs) else length_label(along, own)
-    ax.set(xlabel=along, ylabel="value", title="Sample paths" + _when(fit, row))
+    ax.set(xlabel=along, ylabel=units.value_label(fit.data), title="Sample paths" + moment.caption)
     return ax

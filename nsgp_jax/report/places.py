@@ -1,4 +1,4 @@
-"""Where and when a figure looks: meshes, the sites' hull, and chosen sites and times."""
+"""Where a figure looks: meshes, the sites' hull, and chosen sites."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import ConvexHull
 
-from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.data import Sites
 from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import InputError, listing
@@ -82,29 +82,3 @@ def site_indices(sites: Sites, given: Any, default: int) -> Int[np.ndarray, " m"
     if (unknown := [name for name in wanted if name not in names]) or not wanted:
         raise InputError(f"there is no site {listing(unknown)}; the sites are {listing(names)}")
     return np.array([names.index(name) for name in wanted])
-
-
-def time_captions(data: Data) -> list[str]:
-    """Return each time as text, with no more of a date than is needed."""
-    if data.times is None:
-        return []
-    if data.times.dtype.kind == "M":
-        return np.datetime_as_string(data.times, unit="auto").tolist()
-    return [str(label) for label in data.times]
-
-
-def time_index(data: Data, time: Any) -> int:
-    """Return the row of the time with this label; by default the last of the fullest rows."""
-    if data.covariance is not None:
-        raise InputError("this fit saw only a covariance matrix, so it has no values to predict")
-    if time is None:
-        return len(data.values) - 1 - int(np.isnan(data.values[::-1]).sum(axis=1).argmin())
-    if data.times is None:
-        raise InputError("these data are a single realisation; leave the time out")
-    try:
-        label = np.datetime64(time, "s").item() if data.times.dtype.kind == "M" else time
-        return data.times.tolist().index(label)
-    except ValueError:
-        raise InputError(
-            f"there is no time {time!r}; the times are {listing(time_captions(data), 3)}"
-        ) from None

@@ -167,7 +167,7 @@ def biorthogonal_grid(fit: Fit, ax: Axes | None = None) -> Axes:
         ax.plot([], [], color="0.3", linewidth=width, label=label)
     drawing.mark_sites(ax, sites.coords, s=drawing.marker_area(len(sites)) / 2)
     drawing.colour_bar(ax, lines, "stretch along the curve")
-    _legend_below(ax)
+    _legend_above(ax)
     label_plane(ax, sites, "Biorthogonal grid")
     return ax
 
@@ -199,16 +199,16 @@ def principal_axes(fit: Fit, ax: Axes | None = None, *, sites: Sequence[str] | N
             ax.add_collection(LineCollection(faint, colors=colour, linewidths=0.6, alpha=0.25))
         bold = _segments(points, unit * estimate[:, :, axis])
         ax.add_collection(LineCollection(bold, colors=colour, lw=2.2, label=label, zorder=3))
-    _legend_below(ax)
+    _legend_above(ax)
     label_plane(ax, own, "Principal axes")
     return ax
 
 
-def _legend_below(ax: Axes) -> None:
+def _legend_above(ax: Axes) -> None:
     ax.autoscale_view()
     low, high = ax.get_ylim()
-    ax.set_ylim(low - 0.08 * (high - low), high)
-    drawing.legend(ax, loc="lower center", ncols=2, columnspacing=1, handlelength=1.2)
+    ax.set_ylim(low, high + 0.08 * (high - low))
+    drawing.legend(ax, loc="upper center", ncols=2, columnspacing=1, handlelength=1.2)
 
 
 def _segments(points: Float[np.ndarray, "m 2"], arms: Float[np.ndarray, "K m 2"]) -> list:

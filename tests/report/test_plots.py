@@ -30,7 +30,7 @@ def test_the_deformed_plane_is_the_image_of_the_geographic_one(true):
     own = Figure().add_subplot()
     before, after = plots.geographic_plane(true, own), plots.deformed_plane(true)
     assert before is own
-    assert (before.get_xlabel(), after.get_ylabel()) == ("east (km)", "deformed y (km)")
+    assert (before.get_xlabel(), after.get_ylabel()) == ("longitude", "deformed y (km)")
     centre = true.frame.centre
     pairs = [
         (a.get_xydata(), b.get_xydata()) for a, b in zip(before.lines, after.lines, strict=True)

@@ -45,7 +45,7 @@ def test_maps_run_on_across_the_date_line(pacific):
     for ax in (maps.draw_surface(surface), plots.geographic_plane(fit)):
         assert_allclose(ax.collections[-1].get_offsets(), chart)
         assert "longitude" in ax.get_xlabel()
-        assert ax.xaxis.get_major_formatter()(240, 0) == "\N{MINUS SIGN}120"
+        assert "120°W" in [label.get_text() for label in ax.get_xticklabels()]
     along = plots.sample_paths(fit, draws=1).lines[0].get_xdata()
     assert (np.diff(along) > 0).all()
     assert along[0] < 180 < along[-1]
