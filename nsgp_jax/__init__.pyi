@@ -10,6 +10,7 @@ from .evaluate.scores import score
 from .evaluate.screening import screen
 from .fitting.auto import Auto
 from .fitting.fit import fit
+from .fitting.regressor import Regressor
 from .inference.common.result import Fit
 from .inference.traceable import fit_batch, numpyro_model, posterior
 from .io.datasets import load_dataset
@@ -49,6 +50,7 @@ __all__ = [
     "Nugget",
     "Parameter",
     "Prediction",
+    "Regressor",
     "Sites",
     "Sum",
     "ThinPlate",
