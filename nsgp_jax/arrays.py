@@ -4,9 +4,10 @@ JAX's functions take NumPy's arrays too, and a fit on the host holds those, so `
 A static checker sees JAX's alone, which has every method that traced code uses.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, Key, PRNGKeyArray, UInt32
 
@@ -18,4 +19,10 @@ else:
 Keys = Key[Array, "*lanes"] | UInt32[Array, "*lanes 2"]
 """A random key, or a stack of them: one for each chain, or under `Lockstep` each data set."""
 
-__all__ = ["Array", "ArrayLike", "Bool", "Float", "Int", "Keys", "PRNGKeyArray"]
+__all__ = ["Array", "ArrayLike", "Bool", "Float", "Int", "Keys", "PRNGKeyArray", "namespace"]
+
+
+def namespace(*arrays: Any) -> Any:
+    """Return `jax.numpy` if any of these is JAX's, and else `numpy`, so that a small step on the
+    host compiles nothing."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

@@ -3,10 +3,12 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nsgp_jax.errors import InputError
+
+_unfinished: set[Path] = set()
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:
@@ -26,6 +28,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path beside `path`, and move it into place if the block succeeds."""
     path = check_destination(path)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    _unfinished.add(temporary)
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -36,3 +39,11 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise OSError(error.errno, f"cannot write {path}: {reason}") from error
     finally:
         temporary.unlink(missing_ok=True)
+        _unfinished.discard(temporary)
+
+
+def abandon_writes() -> None:
+    """Remove the files that are being written, before the process ends abruptly."""
+    for temporary in list(_unfinished):
+        with suppress(OSError):
+            temporary.unlink()

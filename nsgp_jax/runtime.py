@@ -6,8 +6,6 @@ import warnings
 from pathlib import Path
 from typing import Literal
 
-from filelock import FileLock
-
 Batch = Literal["auto", "map", "vmap"]
 CACHE_BYTES = 1_000_000_000
 # JAX visits every entry whenever it adds one, so their number needs a bound too.
@@ -49,12 +47,13 @@ def cache_folder() -> Path | None:
 
 
 def use_compilation_cache() -> Path | None:
-    """Keep this process's compiled programs on disk, and return their folder if there is one.
+    """Turn on JAX's own compilation cache, and return its folder if there is one.
 
     Call it before the first compilation. A cache that the user has set up through JAX is left
     as it is. An unwritable folder or a damaged entry costs a compilation and nothing else.
     """
     import jax
+    from filelock import FileLock
 
     if theirs := jax.config.values["jax_compilation_cache_dir"]:
         return Path(theirs)

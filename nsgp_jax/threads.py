@@ -5,8 +5,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
-
 from nsgp_jax.runtime import available_cores
 
 _own = threading.local()
@@ -21,6 +19,8 @@ def check_interrupt() -> None:
 def in_threads(work: Callable[[Any], Any], items: list, done: Callable = lambda: None) -> list:
     """Return work(item) for each item, and call `done` after each. The precision setting belongs
     to each thread."""
+    import jax
+
     stops = (*getattr(_own, "stops", ()), threading.Event())
 
     def one(item: Any) -> Any:

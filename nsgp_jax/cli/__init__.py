@@ -6,9 +6,11 @@ import importlib
 import logging
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import typer
 
+from nsgp_jax.cli._watching import watched
 from nsgp_jax.errors import FitError, InputError
 
 COMMANDS = (
@@ -73,7 +75,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     logger.addHandler(notes)
     logger.setLevel(logging.INFO)
     try:
-        build_app(commands)(args=arguments, prog_name="nsgp")
+        # A study's work is in other processes, which it watches itself.
+        with watched(notes) if arguments is None and "study" not in commands else nullcontext():
+            build_app(commands)(args=arguments, prog_name="nsgp")
     except (InputError, FitError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

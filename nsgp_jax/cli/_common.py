@@ -28,12 +28,8 @@ GridSize = Annotated[
 
 
 def start_jax() -> None:
-    """Set this process up for fitting: one BLAS thread, which is fastest beside XLA's own threads
-    and parallel chains, and the compilation cache."""
-    from nsgp_jax.runtime import use_compilation_cache
-
+    """Use one BLAS thread, which is fastest beside XLA's own threads and parallel chains."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    use_compilation_cache()
 
 
 def open_fit(path: Path) -> "Fit":

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypedDict, cast
 import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.core.lattice import Stencil, stencil
@@ -100,12 +101,20 @@ class Frame(NamedTuple):
 def site_frame(
     coords: Float[Array, "n d"], covariates: Float[Array, "n c"], spacing: Any = None
 ) -> Frame:
-    """Return the frame of the sites alone, with unit variance and no constants. Without their
-    `spacing` it forms all pairs."""
-    if spacing is None:
+    """Return the frame of the sites alone, with unit variance and no constants. Traced, and
+    without their `spacing`, it forms all pairs."""
+    if spacing is None and isinstance(coords, np.ndarray):
+        spacing = _mean_spacing(coords)
+    elif spacing is None:
         apart = distances(coords)
         spacing = jnp.mean(jnp.min(jnp.where(apart > 0, apart, jnp.inf), axis=1))
-    return Frame(coords, covariates, *centre_and_radius(coords), spacing, jnp.ones(()), {})
+    return Frame(coords, covariates, *centre_and_radius(coords), spacing, np.ones(()), {})
+
+
+def _mean_spacing(coords: Float[np.ndarray, "n d"]) -> Float[Array, ""]:
+    apart = cdist(coords, coords)
+    apart[apart == 0] = np.inf
+    return apart.min(axis=1).mean()
 
 
 def spacing_by_tree(coords: Float[np.ndarray, "n d"]) -> Float[np.ndarray, ""]:

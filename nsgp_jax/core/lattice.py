@@ -7,10 +7,9 @@ Each level has one more node, which stands for all those that no site informs.
 import itertools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from nsgp_jax.arrays import Float, Int
+from nsgp_jax.arrays import Float, Int, namespace
 
 _MOST_LEVELS = 14
 _BASE = 2.0 ** (_MOST_LEVELS + 1)  # a node's code has a digit for its level, and one for each axis
@@ -65,9 +64,10 @@ def node_count(constants: Any) -> int:
 
 def stencil(constants: Any, points: Float[Any, "m d"]) -> Stencil:
     """Look up the nodes around some points. This needs double precision."""
-    (low, spans), known = constants["lattice_box"], jnp.asarray(constants["lattice_nodes"])
-    levels = jnp.arange(len(constants["lattice_levels"]))[:, None]
-    codes, weights = _cells(jnp, ((points - low) / spans)[:, None], levels)
-    found = jnp.minimum(jnp.searchsorted(known, codes), len(known) - 1)
-    nodes = jnp.where(known[found] == codes, found, len(known) + levels)
-    return Stencil(nodes.astype(jnp.int32), weights.astype(jnp.float32))
+    xp = namespace(points, constants["lattice_nodes"])
+    (low, spans), known = constants["lattice_box"], xp.asarray(constants["lattice_nodes"])
+    levels = xp.arange(len(constants["lattice_levels"]))[:, None]
+    codes, weights = _cells(xp, ((points - low) / spans)[:, None], levels)
+    found = xp.minimum(xp.searchsorted(known, codes), len(known) - 1)
+    nodes = xp.where(known[found] == codes, found, len(known) + levels)
+    return Stencil(nodes.astype(np.int32), weights.astype(np.float32))

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from nsgp_jax.arrays import Array, ArrayLike, Float
+from nsgp_jax.arrays import Array, ArrayLike, Float, namespace
 
 Params = dict[str, Any]
 """Parameter values by name, as JAX or NumPy arrays."""
@@ -39,12 +40,12 @@ def log_normal(
     median: ArrayLike, spread: ArrayLike, bounds: tuple[ArrayLike, ArrayLike]
 ) -> Parameter:
     """Declare a positive parameter that starts at its prior median."""
-    return Parameter(dist.LogNormal(jnp.log(median), spread), median, bounds)
+    return Parameter(dist.LogNormal(namespace(median).log(median), spread), median, bounds)
 
 
 def random_effects(shape: tuple[int, ...], scale: str | None) -> Parameter:
     """Declare a standard normal array."""
-    return Parameter(dist.Normal(0.0, 1.0), jnp.zeros(shape), penalty=1.0, scale=scale)
+    return Parameter(dist.Normal(0.0, 1.0), np.broadcast_to(0.0, shape), penalty=1.0, scale=scale)
 
 
 def with_suffix(parameters: Mapping[str, Parameter], suffix: str) -> dict[str, Parameter]:
@@ -65,7 +66,7 @@ class Space:
         self.slices: dict[str, slice] = {}
         self.size = 0
         for name, parameter in self.parameters.items():
-            count = math.prod(jnp.shape(parameter.start))
+            count = math.prod(np.shape(parameter.start))
             self.slices[name] = slice(self.size, self.size + count)
             self.size += count
 

@@ -32,7 +32,14 @@ class Traits(NamedTuple):
     words: str = ""
 
 
-class Part(eqx.Module):
+class Module(eqx.Module):
+    """A module with Python's own methods. Equinox would make a pytree of one at each look-up,
+    which takes longer than most of them do."""
+
+    __getattribute__ = object.__getattribute__
+
+
+class Part(Module):
     """A piece of a model. `meanings` explains its parameters, and `effects` names those that are
     too many to report. The `implied` fields are saved only if they are set."""
 

@@ -3,31 +3,32 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from nsgp_jax.arrays import Array, Float
-from nsgp_jax.compiling import compiled_quickly, make_room
+from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.wild import wild_notes
 from nsgp_jax.errors import check_choice, listing
+from nsgp_jax.inference.common.deferred import deferred_fit
 from nsgp_jax.inference.common.folding import fold_share, hull_points
 from nsgp_jax.inference.common.outliers import discounted
 from nsgp_jax.inference.common.result import Fit, Outcome
-from nsgp_jax.inference.common.runners import Runner, random_key
+from nsgp_jax.inference.common.runners import Runner, random_key, two_keys
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.inference.laplace import knots
 from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit, tail_freedom
 from nsgp_jax.model.axes import StandardAxes, fitted_axes, standard_axes
 from nsgp_jax.model.checks import checked_problem
 from nsgp_jax.model.model import Method, Model
-from nsgp_jax.model.problem import Problem, model_values
+from nsgp_jax.model.padding import padded, resized, sites_to_add
+from nsgp_jax.model.problem import Problem, model_values, on_own_scale
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.solvers import gaps
 
@@ -56,13 +57,15 @@ def fit_model(
     model: Model, data: Data, *, method: Method | None = None, seed: int = 0, **options: Any
 ) -> Fit:
     """Check, fit and describe. Without a method, the model's default is used."""
-    make_room()
     with jax.enable_x64(True):
         model, data, problem = checked_problem(model, data, method=method)
-        run = partial(_run, method=method, seed=seed, options=options)
-        fit = _fit(model, data, problem, standard_axes(model, data.sites), run)
-        fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit)))
-        return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
+        method, axes = method or model.default_method, standard_axes(model, data.sites)
+        return _fit(model, data, problem, axes, method, seed, options, _completed)
+
+
+def _completed(fit: Fit) -> Fit:
+    fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit)))
+    return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
 
 
 def _data_notes(fit: Fit) -> list[str]:
@@ -83,12 +86,33 @@ def _fit(
     data: Data,
     problem: Problem,
     axes: StandardAxes | None,
-    run: Callable[[Model, Data, Problem], Fit],
+    method: Method,
+    seed: int,
+    options: dict[str, Any],
+    complete: Callable[[Fit], Fit],
 ) -> Fit:
     """Fit a checked problem, in these axes or else in the data's own."""
-    if axes is None:
-        return run(model, data, problem)
-    return _moved_back(run(*axes.enter(model, data, problem)), model, data, axes)
+    own, moved, problem = axes.enter(model, data, problem) if axes else (model, data, problem)
+    run, key = _method(method), random_key(seed)
+    for name in options:
+        parameters = inspect.signature(run).parameters.items()
+        known = [k for k, p in parameters if p.kind is p.KEYWORD_ONLY]
+        check_choice(f"option of the {method} method", name, known)
+    key, knot_key = two_keys(key)
+    if knots.needs_knots(own):
+        problem = Runner().call(knots.choose_knots, own, problem, knot_key)
+    extra = sites_to_add(own, problem, method) * (options.get("recipe") != "huang")
+    outcome = run(*on_own_scale(own, moved), padded(problem, extra), key, **options)
+
+    def assemble(outcome: Outcome) -> Fit:
+        outcome = outcome._replace(draws=resized(outcome.draws, -extra))
+        fit = _as_fit(own, moved, problem, method, outcome)
+        return complete(_moved_back(fit, model, data, axes) if axes else fit)
+
+    if outcome.then is None:
+        return assemble(outcome)
+    status = outcome.status.label
+    return deferred_fit(outcome, assemble, model=model, data=data, method=method, status=status)
 
 
 def _moved_back(fit: Fit, model: Model, data: Data, axes: StandardAxes) -> Fit:
@@ -104,25 +128,7 @@ def _moved_back(fit: Fit, model: Model, data: Data, axes: StandardAxes) -> Fit:
     )
 
 
-def _run(
-    model: Model,
-    data: Data,
-    problem: Problem,
-    method: Method | None,
-    seed: int,
-    options: dict[str, Any],
-) -> Fit:
-    method = method or model.default_method
-    run = _method(method)
-    known = [k for k, p in inspect.signature(run).parameters.items() if p.kind is p.KEYWORD_ONLY]
-    for name in options:
-        check_choice(f"option of the {method} method", name, known)
-
-    key, knot_key = jax.random.split(random_key(seed))
-    if knots.needs_knots(model):
-        problem = Runner().call(knots.choose_knots, model, problem, knot_key)
-    outcome = run(model, data, problem, key, **options)
-
+def _as_fit(model: Model, data: Data, problem: Problem, method: Method, outcome: Outcome) -> Fit:
     status, notes = outcome.status.label, outcome.notes
     if outcome.status != Status.OK:
         notes = (f"The fit ended as {status}: {ADVICE[status]}.", *notes)
@@ -186,7 +192,7 @@ def _with_levels(fit: Fit) -> Fit:
     values = model_values(fit.model, fit.data)
     missing = gaps.missing_index(np.isnan(values))
     frame = fit.frame_for() if missing.size else fit.frame
-    levels = np.asarray(_site_levels(fit.model, frame, params, values, missing))
+    levels = np.asarray(_site_levels(fit.model.untransformed(), frame, params, values, missing))
     covariates, level_fit = fit.model.mean.covariates, None
     places = len(np.unique(fit.data.coords, axis=0))
     if places >= 6 + len(covariates) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
@@ -196,8 +202,12 @@ def _with_levels(fit: Fit) -> Fit:
         # Where the axes need not share a unit, only the warp says what a distance is.
         unitless = standard_axes(fit.model, fit.data.sites) is not None
         axes = fitted_axes(fit.model.warp, fit.frame, fit.draws) if unitless else None
-        maximum = partial(_run, method="ml", seed=0, options={"standard_errors": False})
-        level_fit = _fit(*checked, axes, averaged_fit if len(levels) <= MOST_AVERAGED else maximum)
+        if len(levels) > MOST_AVERAGED:
+            level_fit = _fit(*checked, axes, "ml", 0, {"standard_errors": False}, lambda fit: fit)
+        elif axes:
+            level_fit = _moved_back(averaged_fit(*axes.enter(*checked)), *checked[:2], axes)
+        else:
+            level_fit = averaged_fit(*checked)
     fit = dataclasses.replace(fit, levels=levels, level_fit=level_fit)
     if level_fit is not None and len(levels) <= MOST_AVERAGED:
         level_fit.diagnostics["tail_freedom"] = tail_freedom(fit)

@@ -1,7 +1,8 @@
 """Fit again without some of the sites.
 
 They keep their place in the arrays and lose their observations, so every refit runs the programs
-that the fit itself compiled.
+that the fit itself compiled. A stationary search starts from the estimate of all the sites, which
+it forgets as it converges. A variational ascent would not, so it starts afresh.
 """
 
 import dataclasses
@@ -12,14 +13,14 @@ from jaxtyping import Bool, PRNGKeyArray
 
 from nsgp_jax.core.data import Data
 from nsgp_jax.inference.common.result import Draws, Fit
-from nsgp_jax.inference.common.runners import Runner, random_key
+from nsgp_jax.inference.common.runners import Runner, folded_key, random_key
 from nsgp_jax.inference.laplace import latent
-from nsgp_jax.inference.ml import ml
-from nsgp_jax.inference.ml.blocked import BlockSearch
-from nsgp_jax.inference.variational.approximate import fit_variational, usual_steps
+from nsgp_jax.inference.ml.searches import maximise
+from nsgp_jax.inference.variational.approximate import approximate, refit_steps, stationary_start
 from nsgp_jax.model.axes import standard_axes
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.problem import Problem, model_values, prepare
+from nsgp_jax.model.padding import padded, resized, sites_to_add
+from nsgp_jax.model.problem import Problem, model_values, on_own_scale, prepare
 from nsgp_jax.threads import in_threads
 
 _BRIEF = latent.Effort(chains=2, warmup=25, draws=20, max_leapfrog=32)
@@ -34,15 +35,22 @@ def fits_without(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> list[Fi
         model, data, problem = fit.model, fit.data, prepare(fit.model, fit.data)
         if (axes := standard_axes(model, data.sites)) is not None:
             model, data, problem = axes.enter(model, data, problem)
-        problem, key = jax.device_get(problem), random_key(seed)
+        extra, key = sites_to_add(model, problem, fit.method), random_key(seed)
+        frame, (model, data) = problem.frame, on_own_scale(model, data)
+        problem, near = padded(jax.device_get(problem), extra), None
+        if not model.solver.local and fit.method == "variational":
+            near = stationary_start(model, data, problem).near
+        elif not model.solver.local and not model.has_latent:
+            near = (search := maximise(model, data, problem, roughly=True)[1]) and search.end.x
 
         def refit(index: int) -> Draws:
             rest = _without(model, data, problem, folds[index])
-            return _draws(model, *rest, fit.method, jax.random.fold_in(key, index))
+            own = folded_key(key, np.asarray(index))
+            return resized(_draws(model, *rest, fit.method, own, near), -extra)
 
         tables = in_threads(refit, list(range(len(folds))))
         if axes is not None:
-            tables = axes.leave(fit.model, fit.data, problem.frame, *tables)[1]
+            tables = axes.leave(fit.model, fit.data, frame, *tables)[1]
 
     def holding(draws: Draws, hidden: np.ndarray) -> Fit:
         count = max(len(values) for values in draws.values())
@@ -64,17 +72,21 @@ def _without(
     if model.solver.local:
         blocks = model.solver.plan(data.coords, model_values(model, data)).blocks
         frame = frame._replace(plan=dataclasses.replace(frame.plan, blocks=blocks))
-    return data, Problem(frame, seen.without(hidden))
+    return data, Problem(frame, seen.without(np.flatnonzero(hidden)))
 
 
-def _draws(model: Model, data: Data, problem: Problem, method: str, key: PRNGKeyArray) -> Draws:
+def _draws(
+    model: Model,
+    data: Data,
+    problem: Problem,
+    method: str,
+    key: PRNGKeyArray,
+    near: np.ndarray | None,
+) -> Draws:
     if method == "variational":
-        steps = max(400, usual_steps(len(data.sites)) // 2)
-        return fit_variational(model, data, problem, key, steps=steps).draws
-    if model.solver.local:
-        found = BlockSearch(model, data, problem, errors=False).estimate(roughly=True)
-    else:
-        found = ml.estimate(Runner(), model, problem)
+        start = stationary_start(model, data, problem, near)
+        return approximate(model, start, key, refit_steps(len(data.sites))).draws
+    found = maximise(model, data, problem, roughly=True, near=near)[0]
     draws = {name: np.asarray(value)[None] for name, value in found.params.items()}
     if model.has_latent:
         field = latent.draw_field(Runner(), model, problem, found.params, key, _BRIEF)

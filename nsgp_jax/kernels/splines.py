@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from nsgp_jax.arrays import Array, Float
+from nsgp_jax.arrays import Array, Float, namespace
 from nsgp_jax.kernels.correlations import distances, squared_distances
 from nsgp_jax.kernels.linalg import invert
 
@@ -37,8 +37,8 @@ class Spline(NamedTuple):
 
 def centre_and_radius(sites: Float[Array, "n d"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
     """Return the centroid and the root mean squared distance from it."""
-    centre = jnp.mean(sites, axis=0)
-    return centre, jnp.sqrt(jnp.mean(jnp.sum((sites - centre) ** 2, axis=1)))
+    centre = sites.mean(axis=0)
+    return centre, namespace(sites).sqrt(((sites - centre) ** 2).sum(axis=1).mean())
 
 
 def solve_spline(sites: Float[Array, "n d"], images: Float[Array, "n k"]) -> Spline:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from nsgp_jax.arrays import Array, Float
@@ -17,7 +16,7 @@ from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.frame import Frame, site_frame, spacing_by_tree
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.problem import Problem
+from nsgp_jax.model.problem import Problem, constants_of
 from nsgp_jax.parts.warps import Warp, total_stretch
 
 _LONGEST_MAP = 10.0
@@ -97,12 +96,13 @@ def fitted_axes(warp: Warp, frame: Frame, draws: dict[str, Any]) -> StandardAxes
     return StandardAxes(frame.centre, frame.constants.get("axes", np.eye(len(matrix))) @ matrix)
 
 
-@compiled_quickly
 def _frame_at(warp: Warp, frame: Frame, coords: Array, matrix: Array, spacing: Any) -> Frame:
     moved = site_frame(coords, frame.covariates, spacing)
     moved = moved._replace(variance=frame.variance, plan=frame.plan, stencil=frame.stencil)
-    constants = {**frame.constants, **warp.constants(moved), "applied_axes": jnp.asarray(matrix)}
+    constants = {**frame.constants, **constants_of(warp, moved), "applied_axes": matrix}
     return moved.with_constants(**constants)
 
 
-_total = compiled_quickly(jax.vmap(total_stretch, in_axes=(None, 0)))
+@compiled_quickly
+def _total(axes: Float[Array, "d d"], stretches: Float[Array, "K b"]) -> Float[Array, "K b"]:
+    return jax.vmap(total_stretch, in_axes=(None, 0))(axes, stretches)

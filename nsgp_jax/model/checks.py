@@ -134,6 +134,8 @@ def _check_mean(model: Model, data: Data, problem: Problem) -> None:
 
 
 def _check_names(model: Model, frame: Frame) -> None:
+    if not (model.fixed or model.priors):
+        return
     declared = model.declared(frame)
     shapes = {name: np.shape(parameter.start) for name, parameter in declared.items()}
     given = {name: value.shape for name, value in model.fixed.items()}

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params, Space
-from nsgp_jax.core.part import Part, as_part
+from nsgp_jax.core.part import Module, Part, as_part
 from nsgp_jax.core.transforms import TRANSFORMS
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.model.priors import preset
@@ -45,7 +45,7 @@ class AtSites(NamedTuple):
     factor: Factor
 
 
-class Model(eqx.Module):
+class Model(Module):
     """A choice of each part, by name or as an object.
 
     Args:
@@ -215,6 +215,10 @@ class Model(eqx.Module):
     def with_solver(self, solver: str | Solver) -> "Model":
         """Return this model under another solver."""
         return self.replacing(solver=solver)
+
+    def untransformed(self) -> "Model":
+        """Return the model of the transformed values. Every transform shares its programs."""
+        return self if self.transform == "none" else self.replacing(transform="none")
 
     def without_effects(self) -> "Model":
         """Return the model that this one shrinks to when its random effects vanish."""

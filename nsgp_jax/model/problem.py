@@ -1,18 +1,19 @@
 """Data made ready for a model: pure arrays that can be traced, stacked and batched."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsgp_jax.arrays import Array, Float
+from nsgp_jax.arrays import Array, Float, namespace
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core import lattice
 from nsgp_jax.core.data import Data, Sites, numeric_times
 from nsgp_jax.core.frame import Frame, site_frame, spacing_by_tree
 from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.part import Part
 from nsgp_jax.core.transforms import transformed
 from nsgp_jax.errors import InputError
 from nsgp_jax.model.model import Model
@@ -40,7 +41,26 @@ def log_likelihood(
     return seen.log_likelihood(*factor.forms(seen, problem.residual_weights(params)[None]))
 
 
-@compiled
+_constants = compiled(lambda part, frame: part.constants(frame))
+
+
+def constants_of(part: Part, frame: Frame) -> dict[str, Any]:
+    """Return a part's constants, compiling nothing for one that has none."""
+    if type(part).constants is Part.constants:
+        return {}
+    found = _constants(part, frame)
+    return jax.device_get(found) if isinstance(frame.coords, np.ndarray) else found
+
+
+def _solve(matrix: Float[Array, "p p"], right: Float[Array, " p"]) -> Float[Array, " p"]:
+    """A singular matrix gives NaN, for the checks to explain."""
+    try:
+        return namespace(matrix).linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.nan * right
+
+
+@np.errstate(all="ignore")
 def build_problem(
     model: Model,
     coords: Float[Array, "n d"],
@@ -50,39 +70,42 @@ def build_problem(
     pattern: Pattern | None = None,
     spacing: Array | None = None,
 ) -> Problem:
-    """Summarise transformed values. Without a `pattern` they must be complete."""
-    count, n = values.shape
-    covariates = jnp.zeros((n, 0)) if covariates is None else covariates
-    times = jnp.arange(count) * 1.0 if times is None else times
-    seen = ~jnp.isnan(values) | (pattern is None)  # a NaN that is no known gap must spread
+    """Summarise transformed values. Without a `pattern` they must be complete.
+
+    Given NumPy's arrays it runs on the host.
+    """
+    (count, n), xp = values.shape, namespace(coords, values)
+    covariates = xp.zeros((n, 0)) if covariates is None else covariates
+    times = xp.arange(count) * 1.0 if times is None else times
+    seen = ~xp.isnan(values) | (pattern is None)  # a NaN that is no known gap must spread
     pattern = pattern or find_pattern(np.zeros((count, n), bool), model.autocorrelation, None)
     frame = site_frame(coords, covariates, spacing).with_constants(times=times)
 
     site_means = model.mean.kind == "site"
-    tables = jnp.concatenate([values[None], model.mean.design(frame, frame.points)])
-    tables, counts = jnp.where(seen, tables, 0), jnp.sum(seen, axis=0) * 1.0
+    tables = xp.concatenate([values[None], model.mean.design(frame, frame.points)])
+    tables, counts = xp.where(seen, tables, 0), xp.sum(seen, axis=0) * 1.0
     if site_means:
-        tables = jnp.where(seen, tables - jnp.sum(tables, axis=1, keepdims=True) / counts, 0)
+        tables = xp.where(seen, tables - xp.sum(tables, axis=1, keepdims=True) / counts, 0)
 
     # Taking out a least-squares fit keeps the quadratic forms free of cancellation.
     design = tables[1:].reshape(-1, count * n)
-    sizes = jnp.sqrt(jnp.sum(design**2, axis=1) / jnp.sum(counts))
+    sizes = xp.sqrt(xp.sum(design**2, axis=1) / xp.sum(counts))
     unit = design / sizes[:, None]
-    beta = jnp.linalg.solve(unit @ unit.T, unit @ tables[0].ravel()) / sizes
-    tables = tables.at[0].add(-jnp.tensordot(beta, tables[1:], 1))
-    variance = jnp.sum(tables[0] ** 2) / jnp.sum(counts - site_means)
+    beta = _solve(unit @ unit.T, unit @ tables[0].ravel()) / sizes
+    tables = xp.concatenate([tables[:1] - xp.tensordot(beta, tables[1:], 1), tables[1:]])
+    variance = xp.sum(tables[0] ** 2) / xp.sum(counts - site_means)
 
-    constants = {"beta_start": beta, "beta_unit": jnp.sqrt(variance) / sizes}
+    constants = {"beta_start": beta, "beta_unit": xp.sqrt(variance) / sizes}
     if model.field:
-        constants["spread"] = jnp.sum(tables[0] ** 2, axis=0) / counts
+        constants["spread"] = xp.sum(tables[0] ** 2, axis=0) / counts
     for part in model.parts:
-        constants |= part.constants(model.seen_by(part, frame))
+        constants |= constants_of(part, model.seen_by(part, frame))
     frame = frame._replace(variance=variance).with_constants(**constants)
     observations = Observations(
         _compress(tables[:, pattern.complete], model.mean.time_design(frame).shape[1]),
         tables[:, pattern.gappy],
-        jnp.asarray(pattern.missing),
-        jnp.asarray(count * 1.0),
+        xp.asarray(pattern.missing),
+        xp.asarray(count * 1.0),
         counts - site_means,
         pattern.serial,
         site_means,
@@ -95,11 +118,11 @@ def _compress(tables: Float[Array, "q c n"], waves: int) -> Float[Array, "q r n"
 
     In time, the design spans at most a constant and the harmonics, each with an offset a site.
     """
-    _, count, n = tables.shape
+    (_, count, n), xp = tables.shape, namespace(tables)
     if count <= n + 1 + waves:
         return tables
     in_time = tables[len(tables) - waves :, :, 0].T
-    basis = jnp.linalg.qr(jnp.hstack([tables[0], jnp.ones((count, 1)), in_time]))[0]
+    basis = xp.linalg.qr(xp.hstack([tables[0], xp.ones((count, 1)), in_time]))[0]
     return basis.T @ tables
 
 
@@ -118,7 +141,15 @@ def model_values(model: Model, data: Data) -> Float[np.ndarray, "T n"]:
     return np.concatenate([half, -half])
 
 
+def on_own_scale(model: Model, data: Data) -> tuple[Model, Data]:
+    """Apply the model's transform to the data, and return both without it."""
+    if model.transform == "none":
+        return model, data
+    return model.untransformed(), data.with_values(model_values(model, data))
+
+
 _stencil = compiled(lattice.stencil)
+_MANY_POINTS = 5000
 
 
 def with_stencil(frame: Frame) -> Frame:
@@ -128,7 +159,8 @@ def with_stencil(frame: Frame) -> Frame:
     if not jax.config.values["jax_enable_x64"]:
         raise InputError("fields on a lattice need double precision; turn on jax_enable_x64")
     own = {name: a for name, a in frame.constants.items() if name.startswith("lattice_")}
-    return frame._replace(stencil=_stencil(own, frame.coords))
+    small = len(frame.coords) < _MANY_POINTS
+    return frame._replace(stencil=(lattice.stencil if small else _stencil)(own, frame.coords))
 
 
 def prepare(model: Model, data: Data) -> Problem:
@@ -145,7 +177,7 @@ def prepare(model: Model, data: Data) -> Problem:
         size = np.float64(data.sample_size)
         counts = np.full(len(data.sites), size - observations.site_means)
         observations = eqx.tree_at(lambda o: (o.times, o.counts), observations, (size, counts))
-        frame = frame._replace(variance=jnp.asarray(np.diag(data.covariance).mean()))
+        frame = frame._replace(variance=np.diag(data.covariance).mean())
     if model.on_lattice:
         frame = with_stencil(frame.with_constants(**lattice.build(data.coords)))
     return Problem(frame._replace(plan=model.solver.plan(data.coords, values)), observations)

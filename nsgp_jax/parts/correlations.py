@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from nsgp_jax import kernels
-from nsgp_jax.arrays import Array, Float
+from nsgp_jax.arrays import Array, Float, namespace
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Parameter, Params, log_normal, with_suffix, without_suffix
 from nsgp_jax.core.part import Part, register
@@ -47,7 +47,7 @@ class Correlation(Part):
 
     def rate_between(self, shortest: Array, typical: Array, longest: Array, sd: float) -> Parameter:
         """Declare a phi through lengths, with `sd` the prior spread of the log length."""
-        spread = jnp.log(self.rate(typical) / self.rate(jnp.e * typical)) * sd
+        spread = namespace(typical).log(self.rate(typical) / self.rate(jnp.e * typical)) * sd
         return log_normal(self.rate(typical), spread, (self.rate(longest), self.rate(shortest)))
 
     def between(

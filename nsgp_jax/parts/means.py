@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from nsgp_jax.arrays import Array, Float
+from nsgp_jax.arrays import Array, Float, namespace
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params
@@ -99,7 +99,8 @@ class Mean(Part):
         in_space, in_time = self._site_design(frame, points).T, self.time_design(frame).T
         shape = (in_time.shape[1], len(points.coords))
         tables = in_space[:, None, :], in_time[:, :, None]
-        return jnp.concatenate([jnp.broadcast_to(a, (len(a), *shape)) for a in tables])
+        xp = namespace(*tables)
+        return xp.concatenate([xp.broadcast_to(a, (len(a), *shape)) for a in tables])
 
     def without_waves(self, frame: Frame, values: np.ndarray) -> np.ndarray:
         """Take the least-squares harmonics in time out of a table of values."""
@@ -110,20 +111,18 @@ class Mean(Part):
 
     def _site_design(self, frame: Frame, where: Points) -> Float[Array, "m p"]:
         points, own = where.coords, slice(len(self.covariates))
-        centred = points - frame.centre
-        columns = [
-            jnp.prod(centred[:, list(axes)], axis=1) for axes in self._terms(points.shape[1])
-        ]
+        xp = namespace(centred := points - frame.centre, where.covariates, frame.covariates)
+        columns = [xp.prod(centred[:, list(axes)], axis=1) for axes in self._terms(points.shape[1])]
         if self.kind != "site":
-            columns += list((where.covariates - jnp.mean(frame.covariates, axis=0))[:, own].T)
+            columns += list((where.covariates - xp.mean(frame.covariates, axis=0))[:, own].T)
         if len(frame.constants["times"]) == 1:
             columns += list(self._waves(points[:, 0]).T)
-        return jnp.stack(columns, axis=1) if columns else jnp.zeros((len(points), 0))
+        return xp.stack(columns, axis=1) if columns else xp.zeros((len(points), 0))
 
     def time_design(self, frame: Frame) -> Float[Array, "T q"]:
         """Return the columns that vary between times."""
         times = frame.constants["times"]
-        return self._waves(times) if len(times) > 1 else jnp.zeros((len(times), 0))
+        return self._waves(times) if len(times) > 1 else np.zeros((len(times), 0))
 
     def labels(self, d: int) -> list[str]:
         """Name the coefficients."""
@@ -136,8 +135,9 @@ class Mean(Part):
         return [t for k in degrees for t in itertools.combinations_with_replacement(range(d), k)]
 
     def _waves(self, times: Array) -> Array:
-        phase = 2 * jnp.pi / self.period * jnp.outer(times, jnp.arange(1, self.harmonics + 1))
-        return jnp.hstack([jnp.cos(phase), jnp.sin(phase)])
+        xp = namespace(times)
+        phase = 2 * np.pi / self.period * xp.outer(times, np.arange(1, self.harmonics + 1))
+        return xp.hstack([xp.cos(phase), xp.sin(phase)])
 
 
 register(Mean, key="mean", names={kind: Mean(kind) for kind in _DEGREES})

@@ -141,7 +141,7 @@ class Nugget(Noise):
             declared |= fields.declare("noise", {"nugget": 1}, frame, len(self.covariates))
         if self.df:
             prior = dist.InverseGamma(self.df / 2, self.df / 2)
-            declared["noise_factor"] = Parameter(prior, jnp.ones(n))
+            declared["noise_factor"] = Parameter(prior, np.broadcast_to(1.0, n))
         return declared
 
     def check(self, data: Data) -> None:

@@ -64,7 +64,7 @@ class Sum(Correlation):
         return f"{self.short.describe()} plus {self.long.describe()}"
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
-        near = jnp.sqrt(frame.spacing * frame.radius)
+        near = (frame.spacing * frame.radius) ** 0.5
         phi = self.short.rate_between(frame.spacing / 10, near, 3 * frame.radius, 1.5)
         long = with_suffix(self.long.parameters(frame), "_long")
         odds = {"odds_long": log_normal(1.0, 2.0, (1e-4, 1e6))}

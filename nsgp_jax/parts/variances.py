@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 
-from nsgp_jax.arrays import Array, Float
+from nsgp_jax.arrays import Array, Float, namespace
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import (
@@ -44,12 +44,13 @@ class Variance(Part):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         """Declare the parameters."""
-        typical = frame.variance / jnp.mean(jnp.exp(self.offset(frame.coords)))
+        xp = namespace(offset := self.offset(frame.coords))
+        typical = frame.variance / xp.mean(xp.exp(offset))
         return {"sigma2": log_normal(typical, 1.5, (1e-8 * typical, 1e8 * typical))}
 
     def offset(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
         """Return the known part of the log variance."""
-        return jnp.zeros(len(points))
+        return namespace(points).zeros(len(points))
 
 
 class KnownVariance(Variance):
@@ -126,7 +127,7 @@ class VarianceField(Variance):
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         n, d = frame.coords.shape
         shortest = frame.spacing * (n / (self.rank or n)) ** (1 / d)
-        typical = jnp.maximum(frame.radius / 2, 2 * shortest)
+        typical = namespace(shortest).maximum(frame.radius / 2, 2 * shortest)
         phi = self.correlation.rate_between(shortest, typical, 30 * frame.radius, 1.0)
         # Without this weak pull, phi_alpha drifts to a bound whenever tau2 is small.
         phi = phi._replace(penalty=0.25)

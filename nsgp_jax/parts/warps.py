@@ -92,7 +92,7 @@ class Affine(Warp):
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         size = len(stretch_basis(frame.coords.shape[1]))
-        stretch = Parameter(dist.Normal(0.0, 0.5), jnp.zeros(size), (-2.5, 2.5))
+        stretch = Parameter(dist.Normal(0.0, 0.5), np.zeros(size), (-2.5, 2.5))
         return {"stretch": stretch} if size else {}
 
     def matrix(self, params: Params, frame: Frame) -> Float[Array, "d d"]:

@@ -9,10 +9,11 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.refits import fits_without
 from nsgp_jax.model.model import Model
+from nsgp_jax.model.padding import extra_sites
 from nsgp_jax.prediction.conditional import Law, conditional_law
 from nsgp_jax.prediction.leave_one_out import checked_times, new_site_mixture
 from nsgp_jax.prediction.mixture import Mixture
-from nsgp_jax.prediction.process import affordable_draws, map_draws
+from nsgp_jax.prediction.process import affordable_draws, map_draws, with_extra_sites
 from nsgp_jax.prediction.targets import series_of
 from nsgp_jax.solvers.base import Series
 
@@ -39,7 +40,11 @@ def held_out_mixture(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> Mix
         own = refit.frame_for(frame.coords[rows])
         stencil = jax.tree.map(lambda a, rows=rows: np.asarray(a)[rows], own.stencil)
         points = Points(frame.coords[rows], frame.covariates[rows], np.full(len(rows), -1), stencil)
-        law = map_draws(_law, refit, refit.thinned(most), series, points, hidden, frame=own)
+        extra = extra_sites(fit.model, own)
+        own, known, draws, unseen = with_extra_sites(
+            extra, own, series, refit.thinned(most), hidden
+        )
+        law = map_draws(_law, refit, draws, known, points, unseen, frame=own)
         laws.append(jax.tree.map(lambda a, hidden=hidden: a[..., : hidden.sum()], law))
     sites = np.nonzero(folds)[1]
     law = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., sites.argsort()], *laws)

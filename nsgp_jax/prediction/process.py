@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import jax
@@ -21,6 +21,7 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import Model
+from nsgp_jax.model.padding import bucket, extra_sites, padded_frame, resized, with_more
 from nsgp_jax.prediction.conditional import (
     Law,
     Levels,
@@ -52,8 +53,9 @@ def _laws(
     targets: Points,
     shared: Params,
     varying: Params,
+    hidden: Any,
 ) -> tuple[Law, tuple]:
-    law = linear_law if linear else conditional_law
+    law = linear_law if linear else partial(conditional_law, hidden=hidden)
     targets = frame.located(targets)
     laws = over_draws(model, lambda p: law(model, frame, series, targets, p), shared, varying)
     return laws, (*laws.moments(), laws.local.noise(model)[:, None])
@@ -70,7 +72,21 @@ def map_draws(
     """Stack the traceable `one(model, frame, params, *rest)` over draws from `fit.thinned`. If it
     kriges, give it a `frame` from `fit.frame_for`."""
     with jax.enable_x64(True):
-        return jax.device_get(_map_draws(one, fit.model, frame or fit.frame, draws, *rest))
+        return jax.device_get(
+            _map_draws(one, fit.model.untransformed(), frame or fit.frame, draws, *rest)
+        )
+
+
+def with_extra_sites(
+    extra: int | None, frame: Frame, series: Series, draws: tuple, hidden: np.ndarray | None = None
+) -> tuple[Frame, Series, tuple, np.ndarray | None]:
+    """Pad what kriging reads, as `model/padding.py` explains, and hide the sites that it adds."""
+    if extra is None:
+        return frame, series, draws, hidden
+    hidden = np.zeros(len(frame.coords), bool) if hidden is None else hidden
+    series = series._replace(values=with_more(series.values, extra))
+    draws = tuple(resized(table, extra) for table in draws)
+    return padded_frame(frame, extra), series, draws, with_more(hidden, extra, True)
 
 
 def affordable_draws(fit: Fit, most: int) -> int:
@@ -154,20 +170,23 @@ class _Member:
             return found
         order = np.argsort(self.targets.coords[index, 0], stable=True)
         strips = index[order].take(np.arange(len(index) + -len(index) % size), mode="clip")
-        first, *rest = strips.reshape(-1, size)
-        parts = [self._strip(first)]  # alone, or each thread would trace it
-        parts += in_threads(self._strip, rest, lambda: progress.advance(size))
+        parts = in_threads(self._strip, [*strips.reshape(-1, size)], lambda: progress.advance(size))
         back = np.argsort(order)
         return jax.tree.map(lambda *a: np.concatenate(a, axis=-1)[..., back], *parts)
 
     def _strip(self, index: np.ndarray) -> Any:
-        fit, targets = self.fit, jax.tree.map(lambda a: a[index], self.targets)
-        frame = fit.frame_for(targets.coords)
+        fit, count = self.fit, len(index)
+        index = index if count > _STRIP else np.resize(index, bucket(count))
+        targets = jax.tree.map(lambda a: a[index], self.targets)
+        frame, draws = fit.frame_for(targets.coords), (self.shared, self.varying)
+        extra = None if self.linear else extra_sites(fit.model, frame)
+        frame, series, draws, hidden = with_extra_sites(extra, frame, self.series, draws)
         with jax.enable_x64(True):
-            found = _laws(
-                fit.model, self.linear, frame, self.series, targets, self.shared, self.varying
+            model = fit.model.untransformed()
+            found = jax.device_get(
+                _laws(model, self.linear, frame, series, targets, *draws, hidden)
             )
-        return jax.device_get(found)
+        return jax.tree.map(lambda a: a[..., :count], found)
 
 
 class Prediction:

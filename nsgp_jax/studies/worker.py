@@ -46,9 +46,10 @@ def load_task(name: str) -> Any:
 
 
 def prepare(name: str) -> None:
-    """Import a task. If that brings in JAX, keep its compiled programs on disk."""
+    """Import a task. Turn on JAX's own cache for what the package's does not keep: a user's task,
+    and programs for several devices."""
     load_task(name)
-    if "jax" in sys.modules:
+    if (jax := sys.modules.get("jax")) and (":" in name or jax.device_count() > 1):
         use_compilation_cache()
 
 

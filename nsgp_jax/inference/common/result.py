@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import textwrap
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from nsgp_jax.errors import FitError
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.model.model import Method, Model
 from nsgp_jax.model.problem import with_stencil
+from nsgp_jax.parts.warps import Warp
 from nsgp_jax.solvers.base import Guide
 
 Draws = dict[str, np.ndarray]
@@ -60,7 +62,7 @@ class Diagnostics(TypedDict, total=False):
 
 
 class Outcome(NamedTuple):
-    """What a method hands back; see `Fit`."""
+    """What a method hands back; see `Fit`. If it has put work off, `then` does the next part."""
 
     draws: Draws
     status: Status
@@ -68,6 +70,7 @@ class Outcome(NamedTuple):
     standard_errors: Draws = {}
     bootstrap: Draws = {}
     notes: tuple[str, ...] = ()
+    then: Callable[[], Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,6 +92,9 @@ class Fit:
         levels: Under the mean "site", each site's level; `level_fit` carries them to new sites.
         stack: If the default combined several fits, each with its weight. The other attributes
             are then those of the heaviest, except `notes`, which speak for all.
+
+    Maximum likelihood under a variance field returns once it knows the status. It refines the
+    estimate, draws the field and finds the standard errors when each is first needed.
     """
 
     model: Model
@@ -101,10 +107,21 @@ class Fit:
     diagnostics: Diagnostics
     standard_errors: Draws = dataclasses.field(default_factory=dict)
     bootstrap: Draws = dataclasses.field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    levels: Float[np.ndarray, " n"] | None = None
-    level_fit: Fit | None = None
+    # With a plain default the class would answer for a deferred attribute.
+    notes: tuple[str, ...] = dataclasses.field(default_factory=tuple)
+    levels: Float[np.ndarray, " n"] | None = dataclasses.field(default_factory=lambda: None)
+    level_fit: Fit | None = dataclasses.field(default_factory=lambda: None)
     stack: tuple[tuple[float, Fit], ...] = ()
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if (work := vars(self).get("_later", {}).get(name)) is None:
+                raise AttributeError(f"'Fit' object has no attribute {name!r}")
+            return vars(self).setdefault(name, work(name))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @property
     def members(self) -> tuple[tuple[float, Fit], ...]:
@@ -119,6 +136,8 @@ class Fit:
     @cached_property
     def params(self) -> dict[str, Any]:
         """Point estimates or posterior means, without the random effects. Scalars are floats."""
+        if later := vars(self).get("_later"):
+            return later["params"]("params")
         means = {
             name: values[0] if len(values) == 1 else np.tensordot(self.weights, values, 1)
             for name, values in self.draws.items()
@@ -202,12 +221,23 @@ class Fit:
         kept = {name: values for name, values in draws.items() if name not in hidden}
         count = max(len(values) for values in kept.values())
         spread = {name: np.broadcast_to(a, (count, *a.shape[1:])) for name, a in kept.items()}
+        warp, frame = self.model.warp, self.frame
+        if warp.traits.plain or (warp.traits.unit_free and "stretch" not in kept):
+            return kept
+        if warp.traits.unit_free:  # it reads little, so one program serves every fit
+            axes: Any = {name: a for name, a in frame.constants.items() if name.endswith("axes")}
+            frame = frame._replace(coords=frame.coords[:1], covariates=None, constants=axes)
+            spread, frame = {"stretch": kept["stretch"]}, frame._replace(plan=None)
         with jax.enable_x64(True):
-            derived = jax.vmap(lambda params: self.model.warp.derived(params, self.frame))(spread)
-        return kept | jax.device_get(derived)
+            return kept | jax.device_get(_derived(warp, frame, spread))
 
     def __repr__(self) -> str:
         return f"Fit({self.model.describe()}; method={self.method!r}, status={self.status!r})"
+
+
+@compiled_quickly
+def _derived(warp: Warp, frame: Frame, draws: Draws) -> Params:
+    return jax.vmap(lambda params: warp.derived(params, frame))(draws)
 
 
 @compiled_quickly

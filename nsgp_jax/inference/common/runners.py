@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from nsgp_jax.compiling import compiled
+from nsgp_jax.arrays import Array, PRNGKeyArray
+from nsgp_jax.compiling import compiled, compiled_quickly
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.optimise import Search, select_tree
+from nsgp_jax.inference.common.status import Status
 from nsgp_jax.runtime import Batch
 
 Stage = Callable[..., Any]
@@ -36,7 +38,13 @@ class Runner:
 
     def anything(self, flags: jax.Array) -> bool:
         """Return False if it is known that no flag is set, so a stage need not be compiled."""
-        return isinstance(flags, jax.core.Tracer) or bool(np.any(flags))
+        return isinstance(flags, jax.core.Tracer) or bool(np.asarray(flags).any())
+
+    def goes_on(self, search: Search) -> bool:
+        """Return False if it is known that no search is running."""
+        if isinstance(search.status, jax.core.Tracer):
+            return True
+        return bool(np.any(np.asarray(search.status) == Status.RUNNING))
 
 
 class Lockstep(Runner):
@@ -67,7 +75,25 @@ def random_key(seed: int) -> jax.Array:
     """Return the key of a seed."""
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"the seed is {seed!r}; give a whole number, 0 or more")
+    return _key(np.int64(seed))
+
+
+@compiled_quickly
+def _key(seed: Array) -> jax.Array:
     return jax.random.key(seed)
+
+
+@compiled_quickly
+def two_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """Split a key."""
+    first, second = jax.random.split(key)
+    return first, second
+
+
+@compiled_quickly
+def folded_key(key: PRNGKeyArray, index: Array) -> PRNGKeyArray:
+    """Return the key of one of several tasks."""
+    return jax.random.fold_in(key, index)
 
 
 def resolve_batch(batch: Batch) -> str:

@@ -58,7 +58,6 @@ class Shards:
         self.size = self.devices * (each if jax.default_backend() == "cpu" else 32 * each)
         self.shared = self._placed(shared)
         self.pool = ThreadPoolExecutor(available_cores() if self.devices == 1 else 1)
-        self.compiled = False
 
     def total(
         self,
@@ -78,10 +77,6 @@ class Shards:
     def _parts(self, x: Any, blocks: np.ndarray, weights: np.ndarray) -> Iterator[tuple[int, Any]]:
         starts = list(range(0, len(blocks), self.size))
         one = functools.partial(self._piece, x, blocks, weights)
-        if not self.compiled:  # or each thread would trace it
-            first = starts.pop(0)
-            yield first, one(first)
-            self.compiled = True
         yield from zip(starts, self.pool.map(one, starts), strict=True)
 
     def _piece(self, x: Any, blocks: np.ndarray, weights: np.ndarray, start: int) -> Any:

@@ -240,29 +240,46 @@ def _either(better: Array, first: Climb, second: Climb) -> Climb:
     return Climb(search, found._replace(evaluations=spent))
 
 
-def estimate(runner: Runner, model: Model, problem: Problem, key: Keys | None = None) -> Estimate:
-    """Maximise the likelihood. Given a key, refine a Laplace estimate by Monte Carlo."""
+def _climb(
+    runner: Runner,
+    model: Model,
+    problem: Problem,
+    search: Search,
+    *key: Keys,
+    centred: bool = False,
+) -> Climb:
+    search = runner.solve(step, (model, runner.lockstep, centred), search, problem, *key)
+    return Climb(search, runner.call(finish, model, search, problem))
 
-    def climb(search: Search, *key: Keys, centred: bool = False) -> Climb:
-        search = runner.solve(step, (model, runner.lockstep, centred), search, problem, *key)
-        return Climb(search, runner.call(finish, model, search, problem))
 
-    best = climb(runner.call(begin, model, problem))
-    if not model.has_latent:
-        return best.found
-    for restart in (_restart_if_skewed, _restart_if_stiff):
+def maximum(runner: Runner, model: Model, problem: Problem) -> Climb:
+    """Maximise the likelihood, or Laplace's approximation to it."""
+    best = _climb(runner, model, problem, runner.call(begin, model, problem))
+    for restart in (_restart_if_skewed, _restart_if_stiff) if model.has_latent else ():
         again = runner.call(restart, model, problem, best)
-        if not runner.anything(again.running):
+        if not runner.goes_on(again):
             break
-        best = runner.call(_keep_better, None, best, climb(again, centred=True))
+        second = _climb(runner, model, problem, again, centred=True)
+        best = runner.call(_keep_better, None, best, second)
+    return best
 
+
+def refined(
+    runner: Runner, model: Model, problem: Problem, best: Climb, key: Keys | None
+) -> Estimate:
+    """Given a key, move on from a Laplace estimate by Monte Carlo where that can be trusted."""
     affordable = is_scaled(model) or problem.frame.coords.shape[-2] <= 150
-    if key is None or not affordable or best.search.x.shape[-1] == 0:
+    if key is None or not model.has_latent or not affordable or best.search.x.shape[-1] == 0:
         return best.found
     check = runner.call(latent.weigh, model, problem, best.found.params, key)
     again = runner.call(_restart_if_trusted, None, best, check)
-    if not runner.anything(again.running):
+    if not runner.goes_on(again):
         return best.found
-    second = climb(again, key)
+    second = _climb(runner, model, problem, again, key)
     check = runner.call(latent.weigh, model, problem, second.found.params, key)
     return runner.call(_keep_if_trusted, None, best, second, check).found
+
+
+def estimate(runner: Runner, model: Model, problem: Problem, key: Keys | None = None) -> Estimate:
+    """Maximise the likelihood, and refine the estimate if there is a key."""
+    return refined(runner, model, problem, maximum(runner, model, problem), key)

@@ -1,5 +1,6 @@
 """A maximum likelihood fit on the host: penalties, standard errors and draws of the field."""
 
+from functools import partial
 from typing import Literal
 
 import jax
@@ -13,14 +14,16 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.inference.common.optimise import finite_difference_hessian
 from nsgp_jax.inference.common.result import Diagnostics, Draws, Outcome
-from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.inference.common.runners import Runner, two_keys
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.laplace import latent
 from nsgp_jax.inference.ml import huang, ml
-from nsgp_jax.inference.ml.blocked import BlockSearch
+from nsgp_jax.inference.ml.profiled import ProfileSearch
+from nsgp_jax.inference.ml.searches import has_scales, maximise
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, log_likelihood, model_values
+from nsgp_jax.progress import Progress
 
 Recipe = Literal["laplace", "huang"]
 _AGREEMENT = 0.5  # in nats
@@ -51,51 +54,95 @@ def fit_ml(
         if "warp_scale" not in model.declared(problem.frame) or not 0 < penalty < np.inf:
             raise InputError("a penalty must be a positive number, and needs a spline warp")
         model = model.holding(warp_scale=penalty**-0.5)
-    first, second = jax.random.split(key)
-    runner, field, effort, blocks = Runner(), None, latent.effort_for(model), None
     if recipe == "huang":
         _check_recipe(model, problem)
-        found, field = huang.estimate(
-            runner, model, problem, model_values(model, data), first, 1000
-        )
-    elif model.solver.local and not any(p.scale for p in model.free(problem.frame).values()):
-        blocks = BlockSearch(model, data, problem, standard_errors)
-        found = blocks.estimate()
-    else:
+        values = model_values(model, data)
+        found, field = huang.estimate(Runner(), model, problem, values, two_keys(key)[0], 1000)
+        return _described(model, problem, found, field, None)
+    if has_scales(model, problem.frame):
         model = _tune_scales(model, problem)
-        found = ml.estimate(runner, model, problem, first if refine else None)
+    if not model.has_latent:
+        found, search = maximise(model, data, problem)
+        outcome = _described(model, problem, found, None, search)
+        return _with_errors(outcome, model, problem, found, search) if standard_errors else outcome
 
-    status = Status(int(found.status))
+    with Progress("maximising the likelihood"):
+        best = ml.maximum(Runner(), model, problem)
+        status = Status(int(best.found.status))
+    if status == Status.NOT_FINITE:
+        return _bare(best.found)
+
+    def estimated() -> Outcome:
+        with Progress("refining the estimate"):
+            own = two_keys(key)[0] if refine else None
+            found = ml.refined(Runner(), model, problem, best, own)
+            return _bare(found)._replace(then=lambda: drawn(found))
+
+    def drawn(found: ml.Estimate) -> Outcome:
+        with Progress("drawing the variance field"):
+            own, effort = two_keys(key)[1], latent.effort_for(model)
+            field = latent.draw_field(Runner(), model, problem, found.params, own, effort)
+            outcome = _described(model, problem, found, field, None)
+        errors = partial(_with_errors, outcome, model, problem, found, None)
+        return outcome._replace(then=errors if standard_errors else lambda: outcome)
+
+    return Outcome({}, status, {}, then=estimated)
+
+
+def _bare(found: ml.Estimate) -> Outcome:
     draws = {name: np.asarray(value)[None] for name, value in found.params.items()}
     diagnostics: Diagnostics = {
         "log_likelihood": float(found.log_likelihood),
         "evaluations": int(found.evaluations),
     }
-    if status == Status.NOT_FINITE:
-        return Outcome(draws, status, diagnostics)
+    return Outcome(draws, Status(int(found.status)), diagnostics)
+
+
+def _described(
+    model: Model,
+    problem: Problem,
+    found: ml.Estimate,
+    field: latent.FieldDraws | None,
+    search: ProfileSearch | None,
+) -> Outcome:
+    """Add the draws of any field, and say what is on a bound."""
+    outcome, notes = _bare(found), list[str]()
+    draws, diagnostics = outcome.draws, outcome.diagnostics
+    if outcome.status == Status.NOT_FINITE:
+        return outcome
     if "warp_scale" in draws:
         diagnostics["penalty"] = float(draws["warp_scale"][0] ** -2)
-    notes: list[str] = []
-    if model.has_latent:
-        field = field or latent.draw_field(runner, model, problem, found.params, second, effort)
+    if field is not None:
         draws["latent"] = np.asarray(field.draws)
-        diagnostics |= _field_diagnostics(found, field, notes)
-    at_bound = _at_bound(model, problem, found.params)
+        diagnostics |= _field_diagnostics(found, jax.device_get(field), notes)
+    margins = search.margins() if search else _margins(model, problem, found.params)
+    at_bound = _at_bound(jax.device_get(margins))
     notes += [
         f"{name} is at the {side} end of what these data can resolve, so it has no standard error."
         for name, side in at_bound.items()
     ]
-    errors: Draws | None = {}
-    if standard_errors and blocks:
-        errors = blocks.standard_errors(set(at_bound))
-    elif standard_errors and recipe == "laplace":
-        errors = _standard_errors(model, problem, found, set(at_bound))
-    if errors is None:
-        notes.append(
-            "The likelihood is flat or rough at the estimate, so there are no standard errors."
-        )
     diagnostics["at_bound"] = list(at_bound)
-    return Outcome(draws, status, diagnostics, errors or {}, notes=tuple(notes))
+    return outcome._replace(notes=tuple(notes))
+
+
+def _with_errors(
+    outcome: Outcome,
+    model: Model,
+    problem: Problem,
+    found: ml.Estimate,
+    search: ProfileSearch | None,
+) -> Outcome:
+    if outcome.status == Status.NOT_FINITE:
+        return outcome
+    held = set(outcome.diagnostics["at_bound"])
+    with Progress("finding standard errors"):
+        find = (
+            search.standard_errors if search else partial(_standard_errors, model, problem, found)
+        )
+        if (errors := find(held)) is not None:
+            return outcome._replace(standard_errors=errors)
+    flat = "The likelihood is flat or rough at the estimate, so there are no standard errors."
+    return outcome._replace(notes=(*outcome.notes, flat))
 
 
 def _field_diagnostics(
@@ -194,9 +241,8 @@ def _margins(model: Model, problem: Problem, params: Params) -> dict[str, Array]
     }
 
 
-def _at_bound(model: Model, problem: Problem, params: Params) -> dict[str, str]:
+def _at_bound(margins: dict[str, np.ndarray]) -> dict[str, str]:
     """Name the parameters on a bound. A variance that has faded to nothing counts as one."""
-    margins = jax.device_get(_margins(model, problem, params))
     fading = {"nugget": 6.0, "tau2": 2.0, "site_variance_sd": 1.0}
     return {
         name: "lower" if low < high else "upper"

@@ -1,6 +1,7 @@
 """A variational fit on the host: a stationary start, the ascent, and draws."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +10,9 @@ from nsgp_jax.arrays import PRNGKeyArray
 from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Outcome
-from nsgp_jax.inference.common.runners import Runner
 from nsgp_jax.inference.common.status import Status
-from nsgp_jax.inference.ml import ml
 from nsgp_jax.inference.ml.blocked import BlockSearch
+from nsgp_jax.inference.ml.searches import maximise
 from nsgp_jax.inference.variational import ascent
 from nsgp_jax.kernels.vecchia import BLOCK
 from nsgp_jax.model.model import Model
@@ -25,6 +25,15 @@ _NUMBERS_DRAWN = 2_000_000
 _MOST_FAILURES = 0.1
 
 
+class Start(NamedTuple):
+    """The estimates of a model without its effects, and where their search ended; and the problem,
+    with neighbours chosen under that model's stretch."""
+
+    problem: Problem
+    params: dict[str, np.ndarray]
+    near: np.ndarray | None
+
+
 def fit_variational(
     model: Model, data: Data, problem: Problem, key: PRNGKeyArray, *, steps: int | None = None
 ) -> Outcome:
@@ -35,20 +44,25 @@ def fit_variational(
     """
     if steps is not None and steps < 1:
         raise InputError(f"steps is {steps}; give 1 or more")
-    if not (free := model.free(problem.frame)):
+    if not model.free(problem.frame):
         raise InputError("every parameter is fixed, so there is nothing to fit; use method ml")
-    problem, start = _stationary_start(model, data, problem)
-    steps = steps or usual_steps(len(problem.frame.coords))
-    state = ascent.begin(model, problem.frame, start)
-    q, _, failures = ascent.ascend(model, problem, state, key, steps)
+    start = stationary_start(model, data, problem)
+    return approximate(model, start, key, steps or usual_steps(len(data.sites)))
 
+
+def approximate(model: Model, start: Start, key: PRNGKeyArray, steps: int) -> Outcome:
+    """Ascend from a start, and draw."""
+    problem = jax.device_put(start.problem)
+    state = ascent.begin(model, problem.frame, start.params)
+    q, _, failures = ascent.ascend(model, problem, state, key, steps)
     pairs = int(np.clip(_NUMBERS_DRAWN / len(q.mean), *_DRAWS)) // 2
-    rng = np.random.default_rng(jax.random.key_data(key).tolist())
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
     z = rng.standard_normal((pairs, len(q.mean)))
-    params = ascent.drawn(model, problem.frame, q, np.vstack([z, -z]))
-    varying = {*free, "latent"}
-    draws = {k: np.asarray(a[: None if k in varying else 1]) for k, a in params.items()}
-    sound = failures <= _MOST_FAILURES * steps and all(np.isfinite(a).all() for a in draws.values())
+    params = jax.device_get(ascent.drawn(model, problem.frame, q, np.vstack([z, -z])))
+    varying = {*model.free(start.problem.frame), "latent"}
+    draws = {k: a[: None if k in varying else 1] for k, a in params.items()}
+    sound = int(failures) <= _MOST_FAILURES * steps
+    sound = sound and all(np.isfinite(a).all() for a in draws.values())
     return Outcome(draws, Status.OK if sound else Status.NOT_FINITE, {"evaluations": steps})
 
 
@@ -58,19 +72,28 @@ def usual_steps(sites: int) -> int:
     return int(np.clip(max(passes, min(1500, 120_000 / sites)), *_STEPS))
 
 
-def _stationary_start(model: Model, data: Data, problem: Problem) -> tuple[Problem, dict]:
-    """Return the estimates of the model without its effects; and the problem, with neighbours
-    chosen under that model's stretch."""
+def refit_steps(sites: int) -> int:
+    """A refit only weighs a candidate, so it takes fewer."""
+    return max(400, usual_steps(sites) // 2)
+
+
+def stationary_start(
+    model: Model, data: Data, problem: Problem, near: np.ndarray | None = None
+) -> Start:
+    """Fit the model without its effects. A relative nugget is found as an additive one, whose
+    program the default's other candidates need anyway."""
     plain, frame = model.without_effects(), problem.frame
+    converted = model.needs_averaging or model.has_latent
+    converted = converted and "nugget" in plain.free(frame) and not plain.nugget.additive
+    plain = plain.replacing(nugget="additive") if converted else plain
     bare = Problem(plain.own_frame(model, frame), problem.observations)
-    if model.solver.local:
-        search = BlockSearch(plain, data, bare, errors=False)
-        found = search.estimate(roughly=True)
+    found, search = maximise(plain, data, bare, roughly=True, near=near)
+    if isinstance(search, BlockSearch):  # the solver is local
         # Padded, so that refits without some sites share the fit's compiled program.
         rows = -(-len(frame.coords) // BLOCK) - len(search.blocks)
         blocks = np.pad(search.blocks, ((0, rows), (0, 0)), constant_values=-1)
         frame = frame._replace(plan=dataclasses.replace(search.problem.frame.plan, blocks=blocks))
-    else:
-        found = ml.estimate(Runner(), plain, bare)
-    start = {k: np.asarray(a) for k, a in found.params.items() if np.isfinite(a).all()}
-    return jax.device_put(problem._replace(frame=frame)), start
+    params = {k: np.asarray(a) for k, a in found.params.items() if np.isfinite(a).all()}
+    if converted and {"nugget", "sigma2"} <= params.keys():
+        params["nugget"] = params["nugget"] / params["sigma2"]
+    return Start(problem._replace(frame=frame), params, search and search.end.x)

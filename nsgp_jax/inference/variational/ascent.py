@@ -28,12 +28,14 @@ _RATE = 0.08
 _LINK_RATE = 0.4  # of that rate, over the root of the number of parameters
 _MOST_LINKED = 600
 _TILT = 1.5  # the coarse blocks, which alone know the range, are drawn more often
-_ADAM = optax.scale_by_adam(b2=0.98)
+_MEMORY = 0.98
+_ADAM = optax.scale_by_adam(b2=_MEMORY)
 
 
 class Gaussian(NamedTuple):
-    """The law of mean + exp(log_sd) (I + links) z, for standard normal z. `links` is strictly lower
-    triangular, or None if the parameters are too many and are taken to be independent."""
+    """The law of mean + exp(log_sd) z (I + links), for standard normal z. `links` is strictly upper
+    triangular and in single precision, or None if the parameters are too many and are taken to be
+    independent."""
 
     mean: Float[Any, " d"]
     log_sd: Float[Any, " d"]
@@ -41,12 +43,13 @@ class Gaussian(NamedTuple):
 
     def shift(self, z: Float[Any, "*k d"]) -> Float[Any, "*k d"]:
         """Return the distance from the mean."""
-        return jnp.exp(self.log_sd) * (z if self.links is None else z + z @ self.links.T)
+        linked = 0 if self.links is None else z.astype(jnp.float32) @ self.links
+        return jnp.exp(self.log_sd) * (z + linked)
 
     def pull(self, z: Float[Array, " d"]) -> Float[Array, " d"]:
         """Return minus the slope of the log density there."""
         if self.links is not None:
-            z = solve_triangular(self.links, z, lower=True, trans=1, unit_diagonal=True)
+            z = solve_triangular(self.links.T, z.astype(jnp.float32), 1, True, True)
         return z * jnp.exp(-self.log_sd)
 
 
@@ -98,14 +101,19 @@ def begin(model: Model, frame: Frame, start: Params) -> State:
     """Start at these parameters, with effects nearly as wide as their prior."""
     space = model.posterior_space(frame)
     widths = {name: -1.0 if name in model.effects else -3.0 for name in space.parameters}
-    links = jnp.zeros((space.size, space.size)) if space.size <= _MOST_LINKED else None
+    links = jnp.zeros((space.size,) * 2, jnp.float32) if space.size <= _MOST_LINKED else None
     q = Gaussian(space.unconstrain(start), space.ravel(widths), links)
-    return State(q, _ADAM.init(q), jnp.int32(0))
+    return State(q, _ADAM.init((q.mean,) * 3), jnp.int32(0))
 
 
 @compiled
 def _advance(
-    model: Model, problem: Problem, state: State, key: PRNGKeyArray, rates: Float[Array, " s"]
+    model: Model,
+    problem: Problem,
+    state: State,
+    key: PRNGKeyArray,
+    segment: Int[Array, ""],
+    rates: Float[Array, " s"],
 ) -> State:
     space = model.posterior_space(problem.frame)
 
@@ -121,14 +129,19 @@ def _advance(
         slope = jax.grad(log_joint)(q.mean + shift, second) + q.pull(z)
         finite = jnp.isfinite(slope @ slope)
         slope = jnp.where(finite, slope, 0)
-        links = None if q.links is None else jnp.tril(jnp.outer(slope * jnp.exp(q.log_sd), z), -1)
-        change, moments = _ADAM.update(Gaussian(slope, slope * shift, links), state.moments)
-        if links is not None:
-            change = change._replace(links=change.links * _LINK_RATE / len(z) ** 0.5)
-        q = jax.tree.map(lambda old, step: old + inputs[1] * step, q, change)
+        # The links' gradient is the outer product of z and `pushes`, so one scale serves a column.
+        pushes, rate = slope * jnp.exp(q.log_sd), inputs[1]
+        change, moments = _ADAM.update((slope, slope * shift, pushes), state.moments)
+        q = q._replace(mean=q.mean + rate * change[0], log_sd=q.log_sd + rate * change[1])
+        if q.links is not None:
+            sizes = jnp.sqrt(moments.nu[2] / (1 - _MEMORY**moments.count)) + 1e-8
+            pushes *= rate * _LINK_RATE / len(z) ** 0.5 / sizes
+            outer = jnp.outer(z.astype(jnp.float32), pushes.astype(jnp.float32))
+            q = q._replace(links=q.links + outer * np.triu(np.ones(outer.shape, np.float32), 1))
         return State(q, moments, state.failures + ~finite), None
 
-    return jax.lax.scan(step, state, (jax.random.split(key, len(rates)), rates))[0]
+    keys = jax.random.split(jax.random.fold_in(key, segment), len(rates))
+    return jax.lax.scan(step, state, (keys, rates))[0]
 
 
 def ascend(model: Model, problem: Problem, state: State, key: PRNGKeyArray, steps: int) -> State:
@@ -137,8 +150,8 @@ def ascend(model: Model, problem: Problem, state: State, key: PRNGKeyArray, step
     done = (np.arange(count * SEGMENT) + 0.5) / (count * SEGMENT)
     rates = _RATE * np.minimum(20 * done, 1) * np.cos(np.pi / 2 * done) ** 2
     progress = Progress("fitting the fields", count)
-    for own, some in zip(jax.random.split(key, count), rates.reshape(count, -1), strict=True):
-        state = jax.block_until_ready(_advance(model, problem, state, own, some))
+    for segment, some in zip(np.arange(count), rates.reshape(count, -1), strict=True):
+        state = jax.block_until_ready(_advance(model, problem, state, key, segment, some))
         progress.advance()
     return state
 
