@@ -113,7 +113,7 @@ def compiled(function: Callable[..., Any], *, level: int = 1) -> Callable[..., A
                 arrays.append(leaf)
                 kinds.append((leaf.shape, leaf.dtype))
             else:
-                kinds.append((type(leaf), leaf))
+                kinds.append((type(leaf).__name__, leaf))
         settings = config.jax_enable_x64, *(getattr(config, name) for name in _SETTINGS)
         key = cache.Source(function), tree, tuple(kinds), settings
         program = _programs.get(key) or _program(key, lambda: _build(function, level, tree, leaves))

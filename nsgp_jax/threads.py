@@ -30,11 +30,12 @@ def in_threads(work: Callable[[Any], Any], items: list, done: Callable = lambda:
             return jax.device_get(work(item))
 
     results = []
-    with ThreadPoolExecutor(max(1, min(len(items), available_cores()))) as pool:
-        try:
-            for result in pool.map(one, items):
-                results.append(result)
-                done()
-        finally:
-            stops[-1].set()
+    pool = ThreadPoolExecutor(max(1, min(len(items), available_cores())))
+    try:
+        for result in pool.map(one, items):
+            results.append(result)
+            done()
+    finally:
+        stops[-1].set()
+        pool.shutdown(wait=False, cancel_futures=True)
     return results

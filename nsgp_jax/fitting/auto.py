@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from nsgp_jax.fitting.scale import choose_transform
 from nsgp_jax.fitting.stacking import Entry, entry_for, stack
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
+from nsgp_jax.inference.variational.approximate import refit_steps, usual_steps
+from nsgp_jax.inference.variational.ascent import SEGMENT
 from nsgp_jax.limits import LIMITS
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.families import convolution, deformation, gp, shp
@@ -23,6 +26,7 @@ from nsgp_jax.parts.means import Mean
 from nsgp_jax.parts.noises import Kind, Nugget
 from nsgp_jax.parts.sums import Sum
 from nsgp_jax.parts.variances import VarianceField
+from nsgp_jax.progress import Progress
 from nsgp_jax.solvers.base import Solver
 from nsgp_jax.threads import in_threads
 
@@ -36,6 +40,7 @@ _MOST_FULL_RANK = 500
 _LOW_RANK = 60
 _SPLINE_RANK = 50
 _DEGREES_OF_FREEDOM = 4
+_LEAST_STEPS = 400
 
 logger = logging.getLogger(__name__)
 
@@ -133,7 +138,8 @@ def _options(model: Model, data: Data) -> dict[str, Any]:
     if model.field and n > _MOST_SAMPLED and is_scaled(model) and not model.nugget.site_effects:
         return {"method": "ml", "standard_errors": False, "refine": False}
     if model.field or model.on_lattice:
-        return {"method": "variational"}
+        brief = n <= FEW // 2 and not model.solver.local
+        return {"method": "variational", "steps": refit_steps(model, data) if brief else None}
     return {"method": "ml", "standard_errors": n <= FEW}
 
 
@@ -147,7 +153,9 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
 
     def enter(model: Model) -> Entry:
         logger.info("fitting %s", model.describe())
-        return entry_for(fit_model(model, data, seed=seed, **_options(model, data)), holdout, seed)
+        with Progress("weighing a candidate"):
+            fit = fit_model(model, data, seed=seed, **_options(model, data))
+            return entry_for(fit, holdout, seed)
 
     entries = in_threads(enter, _families(auto, data, mean))
     base = min(entries, key=lambda entry: entry.loss).fit.model
@@ -158,7 +166,29 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
     found = in_threads(enter, richer + others)
     if not richer:
         reasons.append("These data, with these options, allow no nonstationary candidate.")
-    return stack([*entries, *found[len(richer) :], *found[: len(richer)]], holdout, reasons)
+    entries = [*entries, *found[len(richer) :], *found[: len(richer)]]
+    return stack(entries, holdout, reasons, partial(_thorough, seed=seed))
+
+
+def _thorough(members: list[tuple[float, Fit]], seed: int) -> list[Fit]:
+    """Fit again, at length, the brief variational fits that have earned a weight. They share the
+    steps of one fit by their weights."""
+
+    def is_brief(fit: Fit) -> bool:
+        return fit.method == "variational" and bool(_options(fit.model, fit.data)["steps"])
+
+    total = sum(weight for weight, fit in members if is_brief(fit))
+
+    def again(member: tuple[float, Fit]) -> Fit:
+        weight, fit = member
+        if not is_brief(fit):
+            return fit
+        usual = usual_steps(len(fit.data.sites) if fit.data.sample_size == 1 else 1)
+        steps = max(SEGMENT * round(usual * weight / total / SEGMENT), _LEAST_STEPS)
+        found = fit_model(fit.model, fit.data, method="variational", seed=seed, steps=steps)
+        return found if found.status == "ok" else fit
+
+    return in_threads(again, members)
 
 
 def single_model(auto: Auto, data: Data, method: str | None) -> Model:

@@ -9,6 +9,7 @@ from nsgp_jax.inference.driver import fit_model
 from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.held_out import held_out_mixture
 from nsgp_jax.prediction.leave_one_out import checked_times
+from nsgp_jax.progress import Progress
 
 _TRIED = "none", "sqrt", "log1p"  # not the log, under which a new zero would be impossible
 _LEAST_VALUES = 50
@@ -28,7 +29,11 @@ def choose_transform(model: Model, data: Data, holdout: Holdout, seed: int) -> t
         or values.std() < _LEAST_SPREAD * values.mean()
     ):
         return "none", ""
-    scores = np.array([_site_scores(model, data, name, holdout, seed) for name in _TRIED])
+    progress, each = Progress("choosing the transform", len(_TRIED)), []
+    for name in _TRIED:
+        each.append(_site_scores(model, data, name, holdout, seed))
+        progress.advance()
+    scores = np.array(each)
     means = np.nan_to_num(scores.mean(axis=1), nan=np.inf)
     gains = scores[0] - scores[best := int(means.argmin())]
     harmless = min(gains[holdout.in_patch].sum(), gains[~holdout.in_patch].sum()) >= 0

@@ -1,6 +1,7 @@
 """Mix fits by how well they predict held-out sites, in their means as well as their densities."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,8 +91,14 @@ def stacking_weights(
     return softmax(found.x)
 
 
-def stack(entries: list[Entry], holdout: Holdout, reasons: list[str]) -> Fit:
-    """Weigh the usable candidates; if there is none, return the first as it is."""
+def stack(
+    entries: list[Entry],
+    holdout: Holdout,
+    reasons: list[str],
+    finish: Callable[[list[tuple[float, Fit]]], list[Fit]],
+) -> Fit:
+    """Weigh the usable candidates, and `finish` those that are kept. If there is none, return the
+    first as it is."""
     if not (usable := [entry for entry in entries if entry.usable]):
         return entries[0].fit
     seen = ~np.isnan(held_values(usable[0].fit, holdout))
@@ -123,7 +130,8 @@ def stack(entries: list[Entry], holdout: Holdout, reasons: list[str]) -> Fit:
     for fit in (entry.fit for entry in entries if not entry.usable):
         why = "a refit failed" if fit.status == "ok" else f"its fit ended as {fit.status}"
         notes.append(f"Left out, as {why}: {fit.model.describe()}.")
-    members = tuple((float(weights[i]), usable[i].fit) for i in np.argsort(-weights) if weights[i])
+    kept = [(float(weights[i]), usable[i].fit) for i in np.argsort(-weights) if weights[i]]
+    members = tuple((weight, fit) for (weight, _), fit in zip(kept, finish(kept), strict=True))
     first = members[0][1]
     return dataclasses.replace(
         first,

@@ -21,6 +21,7 @@ from nsgp_jax.model.axes import standard_axes
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.padding import padded, resized, sites_to_add
 from nsgp_jax.model.problem import Problem, model_values, on_own_scale, prepare
+from nsgp_jax.progress import Progress
 from nsgp_jax.threads import in_threads
 
 _BRIEF = latent.Effort(chains=2, warmup=25, draws=20, max_leapfrog=32)
@@ -48,7 +49,8 @@ def fits_without(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> list[Fi
             own = folded_key(key, np.asarray(index))
             return resized(_draws(model, *rest, fit.method, own, near), -extra)
 
-        tables = in_threads(refit, list(range(len(folds))))
+        progress = Progress("refitting without held-out sites", len(folds))
+        tables = in_threads(refit, list(range(len(folds))), progress.advance)
         if axes is not None:
             tables = axes.leave(fit.model, fit.data, frame, *tables)[1]
 
@@ -85,7 +87,7 @@ def _draws(
 ) -> Draws:
     if method == "variational":
         start = stationary_start(model, data, problem, near)
-        return approximate(model, start, key, refit_steps(len(data.sites))).draws
+        return approximate(model, start, key, refit_steps(model, data)).draws
     found = maximise(model, data, problem, roughly=True, near=near)[0]
     draws = {name: np.asarray(value)[None] for name, value in found.params.items()}
     if model.has_latent:

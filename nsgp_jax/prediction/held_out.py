@@ -9,7 +9,7 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.refits import fits_without
 from nsgp_jax.model.model import Model
-from nsgp_jax.model.padding import extra_sites
+from nsgp_jax.model.padding import bucket, extra_sites
 from nsgp_jax.prediction.conditional import Law, conditional_law
 from nsgp_jax.prediction.leave_one_out import checked_times, new_site_mixture
 from nsgp_jax.prediction.mixture import Mixture
@@ -36,7 +36,8 @@ def held_out_mixture(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> Mix
             return None
         # Every fold asks for as many places, so that they share one program.
         rows = np.resize(np.flatnonzero(hidden), folds.sum(axis=1).max())
-        rows = rows if fit.model.solver.local else np.resize(rows, -(-len(rows) // 32) * 32)
+        if not fit.model.solver.local:
+            rows = np.resize(rows, max(bucket(len(rows)), bucket(len(hidden)) * 3 // 8))
         own = refit.frame_for(frame.coords[rows])
         stencil = jax.tree.map(lambda a, rows=rows: np.asarray(a)[rows], own.stencil)
         points = Points(frame.coords[rows], frame.covariates[rows], np.full(len(rows), -1), stencil)

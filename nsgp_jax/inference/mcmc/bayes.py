@@ -1,9 +1,7 @@
 """Run Markov chains from the host: on every core, with progress, checkpoints and diagnostics."""
 
-import logging
 import math
 import os
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -24,14 +22,13 @@ from nsgp_jax.inference.mcmc.metropolis import Metropolis
 from nsgp_jax.inference.mcmc.sampling import SEGMENT, Sampler, Trace, segment_keys
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
+from nsgp_jax.progress import Progress
 from nsgp_jax.threads import in_threads
 
 _CHAINS = 4
 _PATIENCE = 1e12
 """The most work to do unasked, in the units of `Chains.price`: about four minutes on two cores.
 It is counted, not timed, so that a seed always gives the same fit."""
-
-logger = logging.getLogger(__name__)
 
 
 class Run(NamedTuple):
@@ -97,14 +94,17 @@ class Chains:
 
     def extend(self, draws: int) -> None:
         """Run until each chain has this many draws."""
-        goal, told = self.warm + math.ceil(draws / SEGMENT), time.monotonic()
-        while self.run.segments < goal:
-            self.run = self._segment(self.run)
-            self.checkpoint.save(self.run)
-            if time.monotonic() - told > 10:
-                phase = "warming up" if self.run.segments < self.warm else "sampling"
-                logger.info("  %s: %d of %d", phase, self.run.segments * SEGMENT, goal * SEGMENT)
-                told = time.monotonic()
+        goal = self.warm + math.ceil(draws / SEGMENT)
+        with Progress("sampling", goal - int(self.run.segments)) as progress:
+            while self.run.segments < goal:
+                progress.what = "warming up" if self.run.segments < self.warm else "sampling"
+                try:
+                    self.run = self._segment(self.run)
+                except KeyboardInterrupt:
+                    self.checkpoint.save(self.run, force=True)
+                    raise
+                self.checkpoint.save(self.run)
+                progress.advance()
 
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
         """Return the log density, the parameters and the monitored values at (chains, k, d)."""

@@ -72,9 +72,13 @@ def usual_steps(sites: int) -> int:
     return int(np.clip(max(passes, min(1500, 120_000 / sites)), *_STEPS))
 
 
-def refit_steps(sites: int) -> int:
-    """A refit only weighs a candidate, so it takes fewer."""
-    return max(400, usual_steps(sites) // 2)
+def refit_steps(model: Model, data: Data) -> int:
+    """A refit only weighs a candidate, so it takes fewer. Replicates make a narrow posterior,
+    which takes longer to find."""
+    n = len(data.sites)
+    if model.solver.local:
+        return max(400, usual_steps(n) // 2)
+    return 300 if data.sample_size > 1 else int(np.clip(18_000 / n, 150, 400))
 
 
 def stationary_start(

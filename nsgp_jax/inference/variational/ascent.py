@@ -26,6 +26,7 @@ SEGMENT = 50
 MINIBATCH = 96
 _RATE = 0.08
 _LINK_RATE = 0.4  # of that rate, over the root of the number of parameters
+_FEW_LINKED = 150  # beyond this the rate falls further, or the links would gather noise
 _MOST_LINKED = 600
 _TILT = 1.5  # the coarse blocks, which alone know the range, are drawn more often
 _MEMORY = 0.98
@@ -135,7 +136,7 @@ def _advance(
         q = q._replace(mean=q.mean + rate * change[0], log_sd=q.log_sd + rate * change[1])
         if q.links is not None:
             sizes = jnp.sqrt(moments.nu[2] / (1 - _MEMORY**moments.count)) + 1e-8
-            pushes *= rate * _LINK_RATE / len(z) ** 0.5 / sizes
+            pushes *= rate * _LINK_RATE * min(1, _FEW_LINKED / len(z)) / len(z) ** 0.5 / sizes
             outer = jnp.outer(z.astype(jnp.float32), pushes.astype(jnp.float32))
             q = q._replace(links=q.links + outer * np.triu(np.ones(outer.shape, np.float32), 1))
         return State(q, moments, state.failures + ~finite), None
