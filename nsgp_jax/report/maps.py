@@ -36,6 +36,7 @@ from nsgp_jax.report.places import MANY_SITES, is_crowded, mesh, sample
 Shown = Literal["mean", "sd"]
 _CROWDED_MESH = 160
 _NEAREST = 300
+_EXTENDS = ("neither", "min", "max", "both")
 
 
 class Surface(NamedTuple):
@@ -130,17 +131,22 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
     variance = surface.observed is None
     label = surface.labels[not is_mean]
     title = surface.quantity.capitalize() if is_mean else f"Uncertainty of the {surface.quantity}"
-    logarithmic = variance and 0 < 30 * values.min() < values.max()
+    places = sites_at(surface.sites, surface.points.reshape(len(values), -1))
+    far = far_from(surface.sites, places.coords)
+    trusted = ~far | far.all()  # extrapolations would use up the colours
+    logarithmic = variance and 0 < 30 * values[trusted].min() < values[trusted].max()
     if surface.points.shape[-1] == 1:
         _draw_line(ax, surface, values, surface.band if is_mean else None, observed)
+        if _veil(ax, surface, far) or (is_mean and surface.band is not None):
+            drawing.legend(ax)
         ax.set(xlabel=length_label("x", surface.sites), ylabel=label, title=title + surface.when)
         ax.set_yscale("log" if logarithmic else "linear")
         return ax
 
-    if surface.skewed and 0 <= 30 * values.min() < values.max():  # colour the top four decades
-        values, logarithmic = np.maximum(values, values.max() / 1e4), True
+    low, high = values[trusted].min(), values[trusted].max()
+    if surface.skewed and 0 <= 30 * low < high:  # colour the top four decades
+        low, values, logarithmic = max(low, high / 1e4), np.maximum(values, high / 1e4), True
         observed = None if observed is None else np.maximum(observed, values.min())
-    low, high = values.min(), values.max()
     levels = np.asarray(MaxNLocator(14).tick_values(low, max(high, low + 1e-6 * abs(low))))
     scale = Normalize(levels[0], levels[-1])
     if logarithmic:
@@ -148,6 +154,7 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
         levels = levels[(levels >= low / 2.5) & (levels <= high * 2.5)]
         scale = LogNorm(levels[0], levels[-1])
     colours: dict[str, Any] = {"cmap": "viridis" if is_mean else "cividis", "norm": scale}
+    beyond = _EXTENDS[2 * (values.max() > levels[-1]) + (values.min() < levels[0])]
     x, y, coords = surface.points[..., 0], surface.points[..., 1], chart(surface.sites)
     if x.ndim == 1:
         area, many = 2 * drawing.marker_area(len(x)), len(x) > MANY_SITES
@@ -156,7 +163,7 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
         if surface.sampled:
             drawing.note_sample(ax, len(x), len(coords))
     else:
-        drawn = ax.contourf(x, y, values.reshape(x.shape), levels, **colours)
+        drawn = ax.contourf(x, y, values.reshape(x.shape), levels, extend=beyond, **colours)
         if coords.shape[1] == 3:
             title += f", z = {surface.points[0, 0, 2]:.3g}"
         if is_crowded(surface.sites):
@@ -169,7 +176,7 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
             drawing.mark_sites(
                 ax, coords[seen], c=observed[seen], edgecolors="white", linewidths=edge, **colours
             )
-    if _veil(ax, surface):
+    if _veil(ax, surface, far):
         drawing.legend(
             ax, loc="upper right", handlelength=1.5, handletextpad=0.4, borderaxespad=0.3
         )
@@ -178,10 +185,9 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
     return ax
 
 
-def _veil(ax: Axes, surface: Surface) -> bool:
+def _veil(ax: Axes, surface: Surface, far: np.ndarray) -> bool:
     """Mark the places that are far from any data, and say whether there are any."""
     points, label = surface.points.reshape(-1, surface.points.shape[-1]), "far from any data"
-    far = far_from(surface.sites, sites_at(surface.sites, points).coords)
     if not far.any():
         return False
     style: dict[str, Any] = {"facecolor": "#ffffff66", "edgecolor": "0.4", "linewidth": 0}
@@ -217,8 +223,6 @@ def _draw_line(
         drawing.mark_sites(ax, np.column_stack([sites, observed]), label="observed")
     if band is not None:
         ax.fill_between(x, *band[:, order], color=BLUE, alpha=0.2, lw=0, label="95% interval")
-    if _veil(ax, surface) or band is not None:
-        drawing.legend(ax)
 
 
 def prediction_map(

@@ -180,10 +180,12 @@ def test_a_hole_in_the_network_is_hatched():
     for radius in (0, 6):
         sites = ns.Sites(grid[np.linalg.norm(grid - [8, 12], axis=1) >= radius])
         points = chart_mesh(sites, 60)[1]
-        values = points[..., 0].ravel()
+        values = np.where(np.linalg.norm(points - [8, 12], axis=-1) < 2, 99, points[..., 0]).ravel()
         ax = maps.draw_surface(maps.Surface(sites, points, values, values, None, None, ""))
         assert (ax.get_legend() is not None) == bool(radius)
     assert ax.get_legend().get_texts()[0].get_text() == "far from any data"
+    assert ax.collections[0].levels[-1] < 25
+    assert ax.collections[0].extend == "max"
     edge = ax.collections[-1].get_paths()[0].vertices
     assert_allclose(np.linalg.norm(edge - [8, 12], axis=1), 3.3, atol=0.7)  # some spacings in
 
