@@ -7,10 +7,10 @@ READY := $(VENV)/.ready
 LOWEST := $(VENV)-lowest
 STUDIES := $(basename $(notdir $(wildcard configs/*.toml)))
 
-.PHONY: help install test test-slow test-lowest lint lock bench applications colorado $(STUDIES)
+.PHONY: help install test test-slow test-lowest lint lock docs bench applications colorado $(STUDIES)
 
 help:
-	@echo "make install | test | test-slow | test-lowest | lint | lock"
+	@echo "make install | test | test-slow | test-lowest | lint | lock | docs"
 	@echo "make bench [ARGS=PART] [DATA=FOLDER] | applications DATA=FOLDER | colorado"
 	@echo "make STUDY [ARGS='--replicates 20'], where STUDY is one of: $(STUDIES)"
 
@@ -60,6 +60,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Runs the gallery too. The site is docs/_build/html/index.html.
+docs: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/sphinx-build --fresh-env --fail-on-warning --quiet docs docs/_build/html
 
 # Needs uv.
 lock:
