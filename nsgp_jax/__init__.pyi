@@ -16,6 +16,7 @@ from .inference.traceable import fit_batch, numpyro_model, posterior
 from .io.datasets import load_dataset
 from .io.fits import load, save, to_arviz
 from .io.read import read_data, read_sites
+from .io.write import to_geopandas
 from .model.families import convolution, deformation, gp, shp
 from .model.model import Model
 from .parts.correlations import Correlation, Matern, Weighted
@@ -87,6 +88,7 @@ __all__ = [
     "simulate",
     "site_effects",
     "to_arviz",
+    "to_geopandas",
     "variance_field",
     "warp",
     "write_report",

@@ -3,9 +3,9 @@
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from nsgp_jax.inference.common.result import Fit
     from nsgp_jax.io.grid import Grid
 
-Read = TypeVar("Read")
 Observations = Annotated[Path, typer.Argument(metavar="OBS", help="A table of observations.")]
 SavedFit = Annotated[Path, typer.Argument(metavar="FIT", help="A file that nsgp fit wrote.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the random numbers.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-At = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of places.")]
+At = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of places, or a raster.")]
+Out = Annotated[
+    Path, typer.Option(metavar="FILE", help="Where to write: .csv, .nc, .tif or .gpkg.")
+]
 GridSize = Annotated[
     int | None, typer.Option(metavar="N", help="A grid over the sites, N points along each axis.")
 ]
@@ -43,34 +45,30 @@ def open_fit(path: Path) -> "Fit":
     return fit
 
 
-def read_like(fit: "Fit", read: Callable[..., Read], source: Path, **reading: Any) -> Read:
-    """Read as the fit's data were read. New places need not have its column of known errors."""
-    try:
-        return read(source, like=fit.data, **reading)
-    except InputError:
-        if (name := fit.model.nugget.errors) is None or fit.model.columns.count(name) > 1:
-            raise
-    return read(source, like=fit.data.without_covariate(name), **reading)
-
-
 def open_places(
     path: Path, out: Path, at: Path | None, grid: int | None, reading: dict[str, Any]
 ) -> "tuple[Fit, Sites, Sites | Grid]":
-    """Return a saved fit, the places that --at or --grid gives, and those laid out for `out`."""
-    check_output(out, path, at)
+    """Return a saved fit, the places of --at or --grid within --mask, and their layout."""
+    polygons, layer = reading.pop("mask", None), reading.pop("mask_layer", None)
+    check_output(out, path, at, polygons, *map(Path, reading.get("covariate_raster", ())))
     fit = open_fit(path)
-    from nsgp_jax.io.grid import make_grid
-    from nsgp_jax.io.read import read_sites
+    from nsgp_jax.io.grid import Grid, make_grid
+    from nsgp_jax.io.masks import read_mask
+    from nsgp_jax.io.options import Options
+    from nsgp_jax.io.read import read_places
     from nsgp_jax.io.write import check_prediction_path
 
     check_prediction_path(out)
+    mask = None if polygons is None else read_mask(polygons, layer)
     if at is not None and grid is None:
-        sites = read_like(fit, read_sites, at, **reading)
-        return fit, sites, sites
-    if grid is not None and at is None:
-        mesh = make_grid(fit.data.without_covariate(fit.model.nugget.errors), grid)
-        return fit, mesh.sites, mesh
-    raise InputError("say where, with exactly one of --at FILE and --grid N")
+        where = read_places(at, (), fit, mask, Options(**reading))
+    elif grid is not None and at is None:
+        where = make_grid(fit.data, grid)
+        where = where if mask is None else where.select(mask.holds(where.sites))
+    else:
+        raise InputError("say where, with exactly one of --at FILE and --grid N")
+    check_prediction_path(out, where)
+    return fit, where.sites if isinstance(where, Grid) else where, where
 
 
 def check_output(out: Path, *inputs: Path | None) -> None:

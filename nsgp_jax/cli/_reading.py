@@ -14,6 +14,7 @@ _FLAGS: dict[str, Flag] = {
     "lonlat_columns": (str, "LON,LAT", "The columns of longitude and latitude."),
     "ignore_column": (list[str], "NAME", "A column to pass over. Repeatable."),
     "categorical": (list[str], "COLUMN", "A --covariate whose numbers are codes. Repeatable."),
+    "covariate_raster": (list[str], "FILE", "A GeoTIFF to take covariates from. Repeatable."),
     "select": (list[str], "COLUMN=VALUE", "Read only such rows, as in parameter=NO2. Repeatable."),
     "missing": (list[str], "MARK", "A mark for a missing value, such as -999. Repeatable."),
     "not_missing": (list[str], "NUMBER", "A real number that looks like such a mark. Repeatable."),
@@ -23,8 +24,9 @@ _FLAGS: dict[str, Flag] = {
     "date_format": (str, "FORMAT", "The form of the dates, such as %d/%m/%y; or text."),
     "decimal": (str, "point|comma", "The decimal mark."),
     "encoding": (str, "NAME", "The text encoding, such as cp1251."),
+    "layer": (str, "NAME", "The layer of a GeoPackage."),
     "sheet": (str, "NAME", "The sheet of a workbook."),
-    "sites_sheet": (str, "NAME", "The sheet of the --sites workbook."),
+    "sites_sheet": (str, "NAME", "The sheet or layer of --sites."),
     "sample_size": (int, "N", "The number of times behind a covariance matrix."),
     "crs": (
         str,
@@ -33,6 +35,10 @@ _FLAGS: dict[str, Flag] = {
     ),
     "name": (str, "TEXT", "What was measured. By default, the heading of the values."),
     "units": (str, "TEXT", "Its units. By default, those that the file states."),
+}
+_MASK: dict[str, Flag] = {
+    "mask": (Path, "FILE", "Polygons, outside which places are left out."),
+    "mask_layer": (str, "NAME", "The layer of the --mask GeoPackage."),
 }
 _SITE_FLAGS = (
     "site_column",
@@ -48,6 +54,8 @@ _SITE_FLAGS = (
     "decimal",
     "encoding",
     "sheet",
+    "layer",
+    "covariate_raster",
 )
 
 
@@ -57,5 +65,5 @@ def with_reading(command: Command) -> Command:
 
 
 def with_site_reading(command: Command) -> Command:
-    """Replace a command's `reading` argument by flags, for `read_sites(path, **reading)`."""
-    return with_flags(command, "reading", {name: _FLAGS[name] for name in _SITE_FLAGS})
+    """Replace a command's `reading` argument by the flags of places, for `open_places`."""
+    return with_flags(command, "reading", _MASK | {name: _FLAGS[name] for name in _SITE_FLAGS})

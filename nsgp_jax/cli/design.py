@@ -17,7 +17,7 @@ def command(
     fit_file: SavedFit,
     *,
     count: Annotated[int, typer.Option(metavar="N", help="How many sites to add.")],
-    out: Annotated[Path, typer.Option(metavar="FILE.csv|FILE.nc", help="Where to write them.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write: .csv, .nc or .gpkg.")],
     at: At = None,
     grid: GridSize = None,
     strategy: Annotated[
@@ -39,5 +39,7 @@ def command(
     from nsgp_jax.io.write import write_predictions
 
     chosen = design(fit, sites, count=count, strategy=strategy, seed=seed)  # type: ignore[arg-type]
-    write_predictions(out, sites.select(chosen), None, {"order": np.arange(count) + 1})
+    write_predictions(
+        out, sites.select(chosen), None, {"order": np.arange(count) + 1}, data=fit.data
+    )
     logger.info("wrote %s", out)

@@ -1,12 +1,11 @@
 """nsgp predict: write predictions from a saved fit."""
 
 import logging
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from nsgp_jax.cli._common import At, GridSize, SavedFit, open_places
+from nsgp_jax.cli._common import At, GridSize, Out, SavedFit, open_places
 from nsgp_jax.cli._reading import with_site_reading
 
 logger = logging.getLogger(__name__)
@@ -16,7 +15,7 @@ logger = logging.getLogger(__name__)
 def command(
     fit_file: SavedFit,
     *,
-    out: Annotated[Path, typer.Option(metavar="FILE.csv|FILE.nc", help="Where to write.")],
+    out: Out,
     at: At = None,
     grid: GridSize = None,
     time: Annotated[
@@ -25,12 +24,14 @@ def command(
     ] = None,
     reading: dict[str, Any],
 ) -> None:
-    """Predict at places or on a grid: mean, sd, sd_latent, q025, q975 and median."""
+    """Predict at places or on a grid: mean, sd, sd_latent, q025, q975, median and far."""
     fit, sites, where = open_places(fit_file, out, at, grid, reading)
     from nsgp_jax.io.write import write_pieces
     from nsgp_jax.prediction.pieces import Pieces
 
     pieces = Pieces(fit, sites, time or None)
     models = "; ".join(member.model.describe() for _, member in fit.members)
-    write_pieces(out, where, pieces.times, pieces, {"model": models, "status": fit.status})
+    write_pieces(
+        out, where, pieces.times, pieces, {"model": models, "status": fit.status}, fit.data
+    )
     logger.info("wrote %s", out)

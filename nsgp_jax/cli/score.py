@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nsgp_jax.cli._common import AsJson, Observations, SavedFit, open_fit, read_like, show
+from nsgp_jax.cli._common import AsJson, Observations, SavedFit, open_fit, show
 from nsgp_jax.cli._reading import with_reading
 
 
@@ -18,4 +18,4 @@ def command(
     fit = open_fit(fit_file)
     from nsgp_jax import read_data, score
 
-    show(score(fit, read_like(fit, read_data, observations, **reading))._asdict(), as_json)
+    show(score(fit, read_data(observations, like=fit, **reading))._asdict(), as_json)

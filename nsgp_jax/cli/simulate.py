@@ -1,12 +1,11 @@
 """nsgp simulate: write realisations of a saved fit."""
 
 import logging
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from nsgp_jax.cli._common import At, GridSize, SavedFit, Seed, open_places
+from nsgp_jax.cli._common import At, GridSize, Out, SavedFit, Seed, open_places
 from nsgp_jax.cli._reading import with_site_reading
 
 logger = logging.getLogger(__name__)
@@ -16,7 +15,7 @@ logger = logging.getLogger(__name__)
 def command(
     fit_file: SavedFit,
     *,
-    out: Annotated[Path, typer.Option(metavar="FILE.csv|FILE.nc", help="Where to write.")],
+    out: Out,
     at: At = None,
     grid: GridSize = None,
     draws: Annotated[int, typer.Option(metavar="N", help="The number of realisations.")] = 1,
@@ -36,5 +35,7 @@ def command(
         fit, sites, draws=draws, conditional=not unconditional, noise=noise, seed=seed
     )
     columns = {f"draw_{i + 1}": draw for i, draw in enumerate(values)}
-    write_predictions(out, where, fit.data.times, columns, {"seed": seed, "status": fit.status})
+    write_predictions(
+        out, where, fit.data.times, columns, {"seed": seed, "status": fit.status}, fit.data
+    )
     logger.info("wrote %s", out)

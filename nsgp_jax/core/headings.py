@@ -42,7 +42,7 @@ def measured(heading: object, attrs: Mapping[Any, Any]) -> tuple[str, str]:
     name, units = heading.strip() if isinstance(heading, str) else "", ""
     if bracket := _LAST_BRACKET.search(name):
         name, units = name[: bracket.start()], bracket[1] or bracket[2] or ""
-    if role(name) == "value" or not name:
+    if role(name) == "value" or not any(map(str.isalpha, name)):
         name = str(attrs.get("standard_name", "")).replace("_", " ")
     name, units = str(attrs.get("long_name") or name), str(attrs.get("units") or units).strip()
     return name.strip(), "" if units in ("1", "-") else units

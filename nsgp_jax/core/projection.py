@@ -20,7 +20,7 @@ The axes point to (0 E, 0 N), (90 E, 0 N) and the north pole. A correlation that
 dimensions is then valid on the sphere.
 """
 EARTH_RADIUS = 6371.0
-_DISTORTION_NOTED = 0.01
+DISTORTION_NOTED = 0.01
 _MOST_DISTORTION = 0.20
 _WORTH_SAVING = 10.0  # degrees of longitude
 
@@ -100,14 +100,16 @@ def crs_for(lonlat: Float[np.ndarray, "n 2"]) -> str:
     return choose_crs(lonlat)
 
 
-def note_distortion(lonlat: Float[np.ndarray, "n 2"], crs: str) -> None:
-    """Warn if the projection changes short distances by more than 1% at any of the points."""
-    if on_sphere(crs):
-        return
+def distortion(lonlat: Float[np.ndarray, "n 2"], crs: str) -> float:
+    """Return the largest share by which a projection changes short distances at the points."""
     lon, lat = lonlat[:: 1 + len(lonlat) // 20_000].T
     factors = pyproj.Proj(parse_crs(crs)).get_factors(lon, np.clip(lat, -89.9, 89.9))
-    worst = np.abs(np.array([factors.tissot_semimajor, factors.tissot_semiminor]) - 1).max()
-    if worst > _DISTORTION_NOTED:
+    return float(np.abs(np.array([factors.tissot_semimajor, factors.tissot_semiminor]) - 1).max())
+
+
+def note_distortion(lonlat: Float[np.ndarray, "n 2"], crs: str) -> None:
+    """Warn if the projection changes short distances by more than 1% at any of the points."""
+    if not on_sphere(crs) and (worst := distortion(lonlat, crs)) > DISTORTION_NOTED:
         log.warning(
             "the map projection distorts distances by up to %.1f%% at the outermost sites",
             100 * worst,

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from nsgp_jax.core import axis_names, labels, projection
+from nsgp_jax.core import axis_names, declared, labels, projection
 from nsgp_jax.core.covariates import History, Levels, encode, is_categorical, recode
 from nsgp_jax.errors import InputError, listing
 
@@ -24,6 +24,7 @@ class Sites:
     Args:
         coords: Shape (n,) or (n, d), with d at most 3. A table's columns x, y and z are put in
             that order, its longitudes and latitudes are projected, and its index names the sites.
+            A geopandas object's points are taken in the coordinate system that it declares.
         names: One text label a site; "1", "2", ... by default.
         covariates: One number a site for each name. Text, or a pandas Categorical, is a category.
         crs: The map projection that gave `coords`, in kilometres, from longitude and latitude.
@@ -35,6 +36,7 @@ class Sites:
     Attributes:
         axes: The names of the coordinates' columns, if they had any.
         rows: The index of the table that gave the coordinates, if one did.
+        source_crs: The coordinate system that their source declared, in which GIS output is given.
         categories: The sorted labels of each categorical covariate, whose numbers count them.
         histories: The `times` and the `values`, (T, n), of each covariate that varies in time.
     """
@@ -49,6 +51,9 @@ class Sites:
         lonlat: ArrayLike | None = None,
         times: ArrayLike | None = None,
     ) -> None:
+        self.source_crs: str | None = None
+        if declared.is_geo(coords):
+            coords, self.source_crs = declared.coordinates(coords)
         coords, lonlat = axis_names.in_order(coords), axis_names.in_order(lonlat)
         if coords is None and lonlat is None:
             raise InputError("give the sites' coords, or their lonlat")
@@ -72,7 +77,7 @@ class Sites:
         if self.lonlat is not None and self.lonlat.shape != (len(points), 2):
             raise InputError(f"lonlat has shape {self.lonlat.shape}; give two numbers a site")
         if coords is None:
-            self.crs = crs or projection.crs_for(points)
+            self.crs = crs or declared.plane_for(points, self.source_crs)
             self.coords = as_numbers("coords", projection.project(points, self.crs))
             projection.note_distortion(points, self.crs)
         elif projection.on_sphere(crs):
@@ -131,7 +136,7 @@ class Sites:
             lonlat=None if self.lonlat is None else self.lonlat[picked],
         )
         chosen.axes, chosen.rows = self.axes, None if self.rows is None else self.rows[picked]
-        chosen.categories = dict(self.categories)
+        chosen.categories, chosen.source_crs = dict(self.categories), self.source_crs
         chosen.histories = {
             name: History(times, _frozen(values[:, picked]))
             for name, (times, values) in self.histories.items()

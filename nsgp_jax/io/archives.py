@@ -2,10 +2,13 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
+import shutil
 import zipfile
 import zlib
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from nsgp_jax.errors import InputError, listing
@@ -14,6 +17,7 @@ from nsgp_jax.limits import LIMITS
 MOST_UNPACKED_BYTES = 1_000_000_000
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_UNPACK = "drop the rows or columns that are not needed, or unpack it first"
 _CHUNK = 2**20
 # A longer file is measured to its end before any of it is held.
 _HELD_UNMEASURED = 2**27
@@ -24,12 +28,13 @@ _STREAMS: dict[str, tuple[bytes, Any]] = {
 }
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
+_SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
 
 def read_bytes(file: IO[bytes], name: str) -> bytes:
     """Return the content of a seekable file: plain, gzip, bzip2, xz, or a zip of one file.
 
-    A workbook, which is a zip too, comes back as it is.
+    A workbook or a zipped shapefile comes back as it is.
     """
     file.seek(0)
     start = file.read(10)
@@ -58,25 +63,54 @@ def read_bytes(file: IO[bytes], name: str) -> bytes:
 
 def _from_zip(file: IO[bytes], name: str) -> bytes:
     with zipfile.ZipFile(file) as archive:
-        _check_bytes(name, sum(member.file_size for member in archive.infolist()))
-        if _WORKBOOK_PARTS & set(archive.namelist()):
+        check_unpacked(name, sum(member.file_size for member in archive.infolist()))
+        if _WORKBOOK_PARTS & set(archive.namelist()) or _shapefile_parts(archive):
             file.seek(0)
             return file.read()
-        members = [
-            member
-            for member in archive.infolist()
-            if not re.search(r"^__MACOSX/|(^|/)(\.[^/]*)?$", member.filename)
-        ]
+        members = _members(archive)
         if len(members) != 1:
             held = listing(member.filename for member in members) or "no file"
             raise InputError(f"{name} holds {held}; give a zip archive of one table, or unpack it")
-        if members[0].flag_bits & 1:
-            raise InputError(f"{name} is encrypted; unpack it and give the table itself")
-        # zipfile puts no bound on what one read unpacks by any other method.
-        if members[0].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise InputError(f"{name} is packed by a method other than deflate; unpack it first")
-        with archive.open(members[0]) as stream:
+        with _open(archive, members[0], name) as stream:
             return _measured(stream, name, packed=True)
+
+
+def unpack_shapefiles(raw: bytes, name: str, folder: Path) -> bool:
+    """Put the shapefiles of a zip archive that has been measured in a folder, if it has any."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            parts = _shapefile_parts(archive)
+            check_unpacked(name, sum(member.file_size for member in parts))
+            for member in parts:
+                path = folder / PurePosixPath(member.filename).name
+                if path.exists():
+                    raise InputError(f"{name} holds {path.name} twice; unpack it and give one")
+                with _open(archive, member, name) as stream, path.open("wb") as file:
+                    shutil.copyfileobj(stream, file)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"cannot unpack {name} ({error}); fetch or save it again") from None
+    return bool(parts)
+
+
+def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    hidden = re.compile(r"^__MACOSX/|(^|/)(\.[^/]*)?$")
+    return [member for member in archive.infolist() if not hidden.search(member.filename)]
+
+
+def _shapefile_parts(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    parts = [m for m in _members(archive) if m.filename.lower().endswith(_SHAPEFILE_PARTS)]
+    return parts if any(member.filename.lower().endswith(".shp") for member in parts) else []
+
+
+def _open(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> IO[bytes]:
+    if member.flag_bits & 1:
+        raise InputError(f"{name} is encrypted; unpack it and give the table itself")
+    # zipfile puts no bound on what one read unpacks by any other method.
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise InputError(f"{name} is packed by a method other than deflate; unpack it first")
+    return archive.open(member)
 
 
 def _measured(stream: IO[bytes], name: str, packed: bool) -> bytes:
@@ -87,7 +121,7 @@ def _measured(stream: IO[bytes], name: str, packed: bool) -> bytes:
         feeds += chunk.count(b"\n")
         returns += 0 if feeds else chunk.count(b"\r")
         if packed:
-            _check_bytes(name, size)
+            check_unpacked(name, size)
         if max(feeds, returns) > limit.most + 1:
             raise InputError(
                 f"{name} has too many rows: it is past the limit of {limit.most:,} observations. "
@@ -102,9 +136,10 @@ def _measured(stream: IO[bytes], name: str, packed: bool) -> bytes:
     return stream.read(size)
 
 
-def _check_bytes(name: str, size: int) -> None:
+def check_unpacked(name: str, size: int, remedy: str = _UNPACK) -> None:
+    """Refuse a file whose content would take too many bytes."""
     if size > MOST_UNPACKED_BYTES:
         raise InputError(
             f"{name} unpacks past the limit of {MOST_UNPACKED_BYTES / 1e9:g} GB for a compressed "
-            "file; drop the rows or columns that are not needed, or unpack it first"
+            f"file; {remedy}"
         )

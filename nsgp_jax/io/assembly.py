@@ -26,10 +26,12 @@ log = logging.getLogger("nsgp_jax")
 
 
 def rows_of(network: Network, kept: np.ndarray) -> Rows:
+    """Return the rows of some sites of a network."""
     return Rows(network.table.take(kept), network.roles, np.arange(len(kept)))
 
 
 def note_unobserved(names: Sequence[str], kept: np.ndarray) -> None:
+    """Name the sites that are not kept."""
     absent = [name for name in picked_names(names, np.delete(np.arange(len(names)), kept)) if name]
     if absent:
         log.info("sites with no observation are left out (%d): %s", len(absent), listing(absent))
@@ -151,17 +153,15 @@ def histories_of(
     time_columns: tuple[int, ...] = (),
 ) -> dict[str, History]:
     """Read those covariates of a long table that vary in time, in rows with no value too."""
-    found = {
-        name: c for name in covariates if (c := headings.find(entries.table, name)) is not None
-    }
     own = None if like is None else like.sites
-    found = {name: c for name, c in found.items() if own is None or name not in own.covariates}
+    free = [name for name in covariates if own is None or name not in own.covariates]
+    found = {name: c for name in free if (c := headings.find(entries.table, name)) is not None}
     if not found or entries.row_sites is None:
         return {}
     table, site = entries.table, pd.Index(kept).get_indexer(entries.row_sites)
     moments = pd.Series(table.labels(entries.roles.time[0]))
-    timed = ~moments.isin([text for text in moments.unique() if text.casefold() in MISSING])
-    timed = timed.to_numpy(copy=True)
+    blanks = [text for text in moments.unique() if text.casefold() in MISSING]
+    timed = ~moments.isin(blanks).to_numpy()
     timed[entries.row] = True
     rows = np.flatnonzero((site >= 0) & timed)
 

@@ -94,6 +94,8 @@ def table_from_xarray(
     variables = {str(title): array for title, array in source.variables.items()}
     bounds = {array.attrs.get("bounds") for array in variables.values()}
     variables = {title: array for title, array in variables.items() if title not in bounds}
+    mappings = {_attribute(array, "grid_mapping") for array in variables.values()} & set(variables)
+    mapping = dict(variables[mappings.pop()].attrs) if len(mappings) == 1 else None
     if not any(array.ndim for array in variables.values()):
         raise InputError(f"{name} is empty")
     main = variables.get(options.value_column or "value")
@@ -123,7 +125,7 @@ def table_from_xarray(
             declared[len(header)] = words[title]
         if (unit := _attribute(array, "units")) not in ("", "1"):
             units[len(header)] = unit
-        described[len(header)] = dict(array.attrs)
+        described[len(header)] = array.attrs | {"mapping": mapping}
         header.append(title)
         columns.append(array.set_dims(dict(main.sizes)).transpose(*main.dims).values.ravel())
     labelling = frozenset(i for i, title in enumerate(header) if title not in source.data_vars)

@@ -31,7 +31,9 @@ def decode(raw: bytes, name: str, encoding: str | None) -> str:
     marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
     codec = marked or encoding or _unmarked_utf16(raw[:2000])
     if codec is None and re.search(rb"[\x01-\x08\x0e-\x19]", raw[:2000]):
-        raise InputError(f"{name} is not a table; give a CSV, TSV, xlsx or NetCDF file")
+        raise InputError(
+            f"{name} is not a table; give a CSV, TSV, xlsx, NetCDF, Parquet or GIS file"
+        )
     try:
         return raw.decode(codec or "utf-8")
     except LookupError:

@@ -82,6 +82,7 @@ def bare_header(records: list[Record], position: int, axes: int | None, name: st
     width = max((i + 1 for i, text in enumerate(texts) if text), default=0)
     numbered = texts[:width] in ([str(i + first) for i in range(width)] for first in (0, 1))
     headed = any(role(cell) for _, cells in records[:position] for cell in cells)
+    headed |= position > 0 and len(records[position - 1][1]) == width - 1 > 1  # of row names
     if numbered or headed or not are_numbers(texts):
         return []
     axes = axes or min(width - 1, 2)

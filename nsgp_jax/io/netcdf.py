@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,8 +14,9 @@ import pyproj
 import xarray as xr
 
 from nsgp_jax.core.data import Sites
-from nsgp_jax.core.projection import EARTH_RADIUS, metres_per_unit, on_sphere, parse_crs
-from nsgp_jax.io.grid import Grid, Run
+from nsgp_jax.core.declared import WGS84, convert, in_degrees
+from nsgp_jax.core.projection import EARTH_RADIUS, metres_per_unit, parse_crs, wrapped
+from nsgp_jax.io.grid import FAR, Grid, Run, boxes, has_units
 from nsgp_jax.io.times import time_labels
 
 _LONG_NAMES = {
@@ -24,6 +26,7 @@ _LONG_NAMES = {
     "q025": "2.5% quantile of a new observation",
     "q975": "97.5% quantile of a new observation",
     "median": "predictive median",
+    FAR: "1 where the place is far from every fitted site, and else 0",
 }
 _GLOBAL = {
     "Conventions": "CF-1.8",
@@ -58,36 +61,43 @@ def write_dataset(
         # With no variable to name them, xarray lists the auxiliary coordinates globally.
         if "coordinates" in file.attrs:
             mapping["coordinates"] = file.attrs.pop("coordinates")
+        spatial = dims[-len(shape) :]
         for name, table in first[1].items():
             dtype = _storable(table).dtype
             fill = np.nan if dtype.kind == "f" else None
-            variable = file.create_variable(name, dims, dtype, fillvalue=fill, chunks=chunks)
-            variable.attrs.update({"long_name": _LONG_NAMES.get(name, name), **mapping})
+            layout = (
+                {"dimensions": spatial} if name == FAR else {"dimensions": dims, "chunks": chunks}
+            )
+            variable = file.create_variable(name, dtype=dtype, fillvalue=fill, **layout)
+            variable.attrs.update(_about(name, attrs) | mapping)
+            if name == FAR and times is not None and "coordinates" in mapping:
+                variable.attrs["coordinates"] = re.sub(r"\btime\b ?", "", mapping["coordinates"])
         for run, tables in itertools.chain([first], runs):
-            done = 0
-            for box in _boxes(run.start, run.stop, shape):
-                sizes = [side.stop - side.start for side in box]
-                part = slice(done, done := done + math.prod(sizes))
+            for box, part in boxes(run, shape):
                 for name, table in tables.items():
-                    values = table[:, part].reshape(-1, *sizes)
-                    if times is None:
+                    values = table[:, part].reshape(-1, *(side.stop - side.start for side in box))
+                    if times is None or name == FAR:
                         file[name][box] = values[0]
                     else:
                         file[name][:, *box] = values
 
 
-def _boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Yield, in order, the boxes of an array that a range of its flat positions fills."""
-    row = math.prod(shape[1:])
-    while start < stop:
-        index, offset = divmod(start, row)
-        if not offset and (whole := (stop - start) // row):
-            yield slice(index, index + whole), *(slice(0, size) for size in shape[1:])
-            start += whole * row
-        else:
-            end = min(stop - index * row, row)
-            yield from ((slice(index, index + 1), *box) for box in _boxes(offset, end, shape[1:]))
-            start = index * row + end
+def _about(name: str, attrs: Mapping[str, Any]) -> dict[str, str]:
+    about = {"long_name": _LONG_NAMES.get(name, name)}
+    if has_units(name) and "quantity" in attrs:
+        about["long_name"] = f"{attrs['quantity']}: {about['long_name']}"
+    if has_units(name) and "units" in attrs:
+        about["units"] = attrs["units"]
+    return about
+
+
+def _every_lonlat(grid: Grid) -> dict[str, np.ndarray]:
+    """Return the longitude and latitude of all a projected grid's points, left out or not."""
+    if grid.crs is None or in_degrees(grid.crs):
+        return {}
+    points = np.stack(np.meshgrid(*grid.own_axes), axis=-1).reshape(-1, 2)
+    lon, lat = convert(points, grid.crs, WGS84).T
+    return {"lon": wrapped(lon, grid.sites.lonlat), "lat": lat}
 
 
 def _skeleton(
@@ -104,8 +114,9 @@ def _skeleton(
         axes = _axes(where)
         dims, shape = tuple(axes)[::-1], where.shape
         dataset = dataset.assign_coords(axes)
-        if where.sites.crs is not None:
-            dataset["crs"] = ((), np.int32(0), _grid_mapping(where.sites.crs, coordinates))
+        coordinates = coordinates if where.cells is None else _every_lonlat(where)
+        if where.crs is not None:
+            dataset["crs"] = ((), np.int32(0), _grid_mapping(where, coordinates))
             mapping = {"grid_mapping": "crs"}
     else:
         # Text cannot be a coordinate variable, so the dimension has a name of its own.
@@ -121,15 +132,16 @@ def _skeleton(
         dataset.coords["time"] = time = _time(times)
         dims = (str(time.dims[0]), *dims)
     elif (own := (where.sites if isinstance(where, Grid) else where).times) is not None:
-        time = _time(own)
+        time, elapsed = _time(own), np.full(math.prod(shape), np.nan)
         time.attrs.pop("axis", None)
-        dataset.coords["time"] = (dims, time.values.reshape(shape), time.attrs)
+        cells = where.cells if isinstance(where, Grid) else None
+        elapsed[slice(None) if cells is None else cells] = time.values
+        dataset.coords["time"] = (dims, elapsed.reshape(shape), time.attrs)
     for coordinate in dataset.coords.values():
         coordinate.encoding["_FillValue"] = None
     for name, value in attrs.items():
-        if value is not None:
-            number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-            dataset.attrs[name] = _storable(np.asarray(value))[()] if number else str(value)
+        number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+        dataset.attrs[name] = _storable(np.asarray(value))[()] if number else str(value)
     return dataset, dims, mapping
 
 
@@ -163,9 +175,12 @@ def _time(times: np.ndarray) -> xr.Variable:
     return xr.Variable("replicate", elapsed, attrs)
 
 
-def _grid_mapping(crs: str, coordinates: Mapping[str, np.ndarray]) -> dict[str, Any]:
+def _grid_mapping(grid: Grid, coordinates: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """Prefer WKT 1: older GDAL cannot invert the azimuthal equidistant projection of WKT 2."""
-    if on_sphere(crs):
+    crs = str(grid.crs)
+    if grid.raster is not None and in_degrees(crs):
+        return pyproj.CRS(crs).to_cf(wkt_version="WKT1_GDAL")
+    if in_degrees(crs):
         return {
             "grid_mapping_name": "latitude_longitude",
             "semi_major_axis": 6378137.0,
@@ -207,7 +222,9 @@ def _grid_mapping(crs: str, coordinates: Mapping[str, np.ndarray]) -> dict[str, 
 
 def _says_it_all(attrs: Mapping[str, Any], crs: str, coordinates: Mapping[str, np.ndarray]) -> bool:
     """Say whether CF's parameters, without the WKT, put the grid's corners within a metre."""
-    lon, lat = (coordinates[name][[0, -1]] for name in ("lon", "lat"))
+    lon, lat = (
+        coordinates[name][~np.isnan(coordinates["lat"])][[0, -1]] for name in ("lon", "lat")
+    )
     unit = metres_per_unit(crs)
     plain = {name: value for name, value in attrs.items() if name != "crs_wkt"}
     plain |= {name: plain[name] * unit for name in plain if name.startswith("false_")}
@@ -220,13 +237,13 @@ def _says_it_all(attrs: Mapping[str, Any], crs: str, coordinates: Mapping[str, n
 
 def _axes(grid: Grid) -> dict[str, Any]:
     """Return the axes, in the projection's own unit if there is one, as GIS programs expect."""
-    crs, axes = grid.sites.crs, {}
-    if on_sphere(crs):
+    crs, axes = grid.crs, {}
+    if in_degrees(crs):
         return {
             name: (name, axis, _DEGREES[name] | {"axis": letter})
             for name, letter, axis in zip(_DEGREES, "XY", grid.axes, strict=True)
         }
-    for name, axis in zip("xyz", grid.axes, strict=False):
+    for name, axis in zip("xyz", grid.own_axes, strict=False):
         attrs = _plain(name)
         if name != "z" and len(grid.axes) > 1:
             attrs = {"axis": name.upper(), "long_name": name}
@@ -235,7 +252,6 @@ def _axes(grid: Grid) -> dict[str, Any]:
                 attrs |= _plain(name) | {"units": "m", "comment": _NOMINAL}
         if crs is not None:
             metres = metres_per_unit(crs)
-            axis = axis * 1000 / metres
             attrs["units"] = {1.0: "m", 1000.0: "km"}.get(metres, f"{metres!r} m")
         axes[name] = (name, axis, attrs)
     return axes

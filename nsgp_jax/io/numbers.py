@@ -54,12 +54,14 @@ def read_numbers(
     def fault(position: int, cause: str) -> InputError:
         return table.error(position // len(columns), columns[position % len(columns)], cause)
 
-    numbers = _plain_numbers(table, columns, options, kind) if table.encoded else None
+    numbers = (
+        _plain_numbers(table, columns, options, kind) if table.encoded and not native else None
+    )
     if numbers is None:
         cells = np.stack([block.astype(float if native else object) for block in blocks], 1).ravel()
         numbers = cells if native else _parse(cells, table, options, kind, fault)
     if kind in ("value", "covariate"):
-        numbers[_among(numbers, options.missing)] = np.nan
+        numbers[among_marks(numbers, options.missing)] = np.nan
     if np.isinf(numbers).any():
         raise fault(first_of(np.isinf(numbers)), "the number is infinite; correct or remove it")
     if kind != "degrees":
@@ -131,7 +133,7 @@ def _is_missing(text: str, marked: set[str]) -> bool:
 
 def _marks_shown(table: Table) -> set[str]:
     """Return the decimal marks that the first rows of any column prove."""
-    cells = [cell for column in table.columns for cell in column[:500].tolist()]
+    cells = [cell for c in table.columns if c.dtype.kind != "f" for cell in c[:500].tolist()]
     if table.encoded:
         # Only a cell with a comma or several points can prove the comma, and one proof is enough.
         commas = [cell for cell in cells if b"," in cell or cell.count(b".") > 1]
@@ -226,7 +228,7 @@ def _decimal_mark(texts: dict[int, str], table: Table, fault: Fault) -> str:
     raise fault(min(doubt.values()), f"could hold decimals or thousands; {_ASK_DECIMAL}")
 
 
-def _among(numbers: np.ndarray, marks: Sequence[object]) -> np.ndarray:
+def among_marks(numbers: np.ndarray, marks: Sequence[object]) -> np.ndarray:
     """Flag the numbers that equal a mark, in double or in single precision."""
     texts = [_tidy(str(mark)) for mark in marks]
     return among(numbers, [_to_float(text, _marks(text)[0]) for text in texts if _marks(text)])
@@ -234,7 +236,7 @@ def _among(numbers: np.ndarray, marks: Sequence[object]) -> np.ndarray:
 
 def _check_codes(numbers: np.ndarray, options: Options, kind: Kind, fault: Fault) -> None:
     """Stop at a number such as -999 that stands apart from the rest, and warn of a doubtful one."""
-    real = _among(numbers, options.not_missing)
+    real = among_marks(numbers, options.not_missing)
 
     def doubt(code: float) -> InputError:
         shown = repr(code).removesuffix(".0")

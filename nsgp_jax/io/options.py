@@ -12,7 +12,7 @@ _CHOICES = {
     "repeats": ("mean", "first", "last", "keep"),
 }
 _LISTS = (
-    *("coord_columns", "lonlat_columns", "ignore_column", "categorical"),
+    *("coord_columns", "lonlat_columns", "ignore_column", "categorical", "covariate_raster"),
     *("select", "missing", "not_missing"),
 )
 
@@ -28,6 +28,7 @@ class Options:
     lonlat_columns: Sequence[str] = ()
     ignore_column: Sequence[str] = ()
     categorical: Sequence[str] = ()
+    covariate_raster: Sequence[str] = ()
     select: Sequence[str] = ()
     missing: Sequence[str] = ()
     not_missing: Sequence[str] = ()
@@ -37,6 +38,7 @@ class Options:
     date_format: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    layer: str | None = None
     sheet: str | None = None
     sites_sheet: str | None = None
     sample_size: int | None = None

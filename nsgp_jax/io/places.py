@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from nsgp_jax.core import projection
 from nsgp_jax.core.data import Sites
+from nsgp_jax.core.declared import plane_for
 from nsgp_jax.core.wild import describe_wild, wild
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.axes import note_doubtful_plane
@@ -97,6 +98,7 @@ def build_sites(
     if like is None:
         _note_strays(rows, coords)
     sites = Sites(coords, names=names, covariates=columns, crs=crs, lonlat=lonlat, times=times)
+    sites.source_crs = rows.table.crs
     return sites if like is None else sites.coded_like(like)
 
 
@@ -204,4 +206,4 @@ def _crs(rows: Rows, lonlat: np.ndarray, like: Sites | None, options: Options) -
         return like.crs
     if options.crs is not None:
         return str(options.crs)
-    return projection.choose_crs(lonlat)
+    return plane_for(lonlat, table.crs)

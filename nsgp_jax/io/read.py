@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,12 @@ import pandas as pd
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.groups import groups
 from nsgp_jax.errors import InputError
-from nsgp_jax.io import columns, headings, layouts, quantities, reshape
+from nsgp_jax.io import bands, columns, headings, layouts, quantities, reshape
 from nsgp_jax.io.assembly import assemble, histories_of, note_unobserved, rows_of
+from nsgp_jax.io.gis.geometry import located, points_in
+from nsgp_jax.io.grid import Grid
 from nsgp_jax.io.layouts import Entries, Network
+from nsgp_jax.io.masks import Mask
 from nsgp_jax.io.options import Options, as_words
 from nsgp_jax.io.places import Rows, build_sites, read_coordinates, site_names
 from nsgp_jax.io.records import Expected
@@ -21,6 +24,9 @@ from nsgp_jax.io.scattered import has_own_times, own_times
 from nsgp_jax.io.sources import Source, load_table
 from nsgp_jax.io.table import Table, first_of
 from nsgp_jax.limits import check_limit
+
+if TYPE_CHECKING:
+    from nsgp_jax.inference.common.result import Fit
 
 __all__ = ["read_data", "read_sites"]
 
@@ -32,7 +38,7 @@ def read_data(
     *,
     sites: "Source | None" = None,
     covariates: Sequence[str] = (),
-    like: Data | None = None,
+    like: "Data | Fit | None" = None,
     **options: Any,
 ) -> Data:
     """Read observations: long, wide (a column a site), or a covariance matrix.
@@ -41,12 +47,12 @@ def read_data(
     command-line spelling: `--date-order dmy` is `date_order="dmy"` here.
 
     Args:
-        source: A CSV, TSV, xlsx or NetCDF file, a pandas DataFrame, or an xarray object.
+        source: A CSV, TSV, xlsx, NetCDF, Parquet or GIS file; or pandas, geopandas or xarray.
             A table may be compressed by gzip, bzip2, xz or zip.
         sites: A table of the sites' names and coordinates, in any of those forms.
         covariates: Columns, of either table, that hold a number or a category for each site.
             In a long table with times, a number may vary in time.
-        like: The data of a fit, whose projection, kind of coordinates and covariates to follow.
+        like: A fit or its data, whose projection, kind of coordinates and covariates to follow.
         options: Those below.
 
     Keyword Args:
@@ -56,6 +62,7 @@ def read_data(
         lonlat_columns: The headings of longitude and latitude, in that order.
         ignore_column: Headings to pass over.
         categorical: Covariates whose numbers are codes of categories, such as land cover.
+        covariate_raster: GeoTIFF files whose bands give the covariates that the tables lack.
         select: The rows of `source` to read, such as `{"parameter": "NO2"}` or `"parameter=NO2"`.
         missing: More marks for a missing value, such as -999.
         not_missing: Numbers that look like such marks but are real.
@@ -66,7 +73,8 @@ def read_data(
         date_format: A `strptime` format, or "text" to keep the times as labels.
         decimal: "point" or "comma".
         encoding: The encoding of a text file that has no byte-order mark.
-        sheet, sites_sheet: The workbook's sheet for `source`, and for `sites`.
+        sheet, layer: The workbook's sheet, or the GeoPackage's layer, for `source`.
+        sites_sheet: Either, for `sites`.
         sample_size: The number of times behind a covariance matrix.
         crs: The projection for longitude and latitude; one is chosen by default.
         name, units: What was measured, in place of what the source says.
@@ -83,16 +91,29 @@ def read_data(
         >>> print(ns.read_data(table).values)
         [[3.5 4.  2.5]]
     """
-    given = Options(**options)
+    given, (data, errors) = Options(**options), _followed(like)
+    try:
+        return _observations(source, sites, covariates, data, given)
+    except InputError:
+        if data is None or errors is None:
+            raise
+    return _observations(source, sites, covariates, data.without_covariate(errors), given)
+
+
+def _observations(
+    source: Any, sites: Any, covariates: Sequence[str], like: Data | None, given: Options
+) -> Data:
     model = None if like is None else like.sites
     wanted = _covariates(covariates, model, given)
     planar = model is not None and model.crs is None
     named = [*columns.named_columns(given), *wanted]
     network = None
     if sites is not None:
-        network = _network(load_table(sites, given, Expected(named), of_sites=True), given, planar)
+        table = located(load_table(sites, given, Expected(named), of_sites=True), model, given)
+        network = _network(table, given, planar)
+        network = network._replace(table=bands.with_sampled(table, network.roles, wanted, given))
     sited = set(network.names if network else ())
-    table = load_table(source, given, Expected(named, sited, _axes(model)))
+    table = located(load_table(source, given, Expected(named, sited, _axes(model))), model, given)
     if network and (flat := reshape.under_one_header(table, sited, given)):
         table, given = flat, replace(given, value_column=None)
     _check_named_columns(table, network, given)
@@ -125,12 +146,18 @@ def read_data(
     if network and roles.site is not None:
         network = _matched(network, table.header[roles.site])
     value = columns.value_column(table, roles, wanted)
+    if not (network and network.roles.coords):
+        table = bands.with_sampled(table, roles, wanted, given)
     entries = layouts.long_entries(table, roles, value, network, like, given)
     return assemble(entries, network, wanted, like, given, wide=False)
 
 
 def read_sites(
-    source: Source, *, covariates: Sequence[str] = (), like: Data | None = None, **options: Any
+    source: Source,
+    *,
+    covariates: Sequence[str] = (),
+    like: "Data | Fit | None" = None,
+    **options: Any,
 ) -> Sites:
     """Read places to predict at: coordinates, and optionally names and covariates.
 
@@ -139,9 +166,9 @@ def read_sites(
     that vary in time, the rows of a place give its histories.
 
     Args:
-        source: A CSV, TSV, xlsx or NetCDF file, a pandas DataFrame, or an xarray object.
+        source: A CSV, TSV, xlsx, NetCDF, Parquet or GIS file; or pandas, geopandas or xarray.
         covariates: Columns that hold a number or a category for each site.
-        like: The data of a fit, whose projection, kind of coordinates and covariates to follow.
+        like: A fit or its data, whose projection, kind of coordinates and covariates to follow.
         options: Those of `read_data`.
 
     Returns:
@@ -155,16 +182,56 @@ def read_sites(
         >>> ns.read_sites(pd.DataFrame({"site": ["a", "b"], "x": [0, 1], "y": [0, 2]})).names
         ('a', 'b')
     """
-    given = Options(**options)
+    where = read_places(source, covariates, like, None, Options(**options))
+    return where.sites if isinstance(where, Grid) else where
+
+
+def read_places(
+    source: Any, covariates: Sequence[str], like: Any, mask: Mask | None, options: Options
+) -> Sites | Grid:
+    """Do as `read_sites`, within a mask if there is one, and keep the grid of a raster."""
+    like, errors = _followed(like)
     model = None if like is None else like.sites
-    wanted = _covariates(covariates, model, given)
-    table = load_table(
-        source, given, Expected([*columns.named_columns(given), *wanted], (), _axes(model) or 2)
-    )
-    _check_named_columns(table, None, given)
-    table = quantities.select_rows(table, given)
+    wanted = _covariates(covariates, model, options)
+    needed = [name for name in wanted if name != errors]
+    named = [*columns.named_columns(options), *wanted]
+    table = load_table(source, options, Expected(named, (), _axes(model) or 2))
+    _check_named_columns(table, None, options)
+    table = quantities.select_rows(table, options)
     check_limit("grid points", len(table))
-    roles = columns.assign_roles(table, given, planar=model is not None and model.crs is None)
+    if table.raster is not None:
+        table = bands.with_lone_band_named(table, needed, options)
+        table = table if mask is None else table.take(mask.inside(points_in(table), table.crs))
+    table = located(table, model, options)
+    roles = columns.assign_roles(table, options, planar=model is not None and model.crs is None)
+    table = bands.with_sampled(table, roles, wanted, options)
+    if table.raster is not None:
+        table, roles = bands.without_nodata(table, needed, options), roles._replace(site=None)
+    try:
+        sites = _places(table, roles, wanted, like, options)
+    except InputError:
+        if errors is None:
+            raise
+        sites = _places(table, roles, needed, like, options)
+    if table.raster is not None:
+        return Grid.of_raster(table.raster, table.rows - 1, sites)
+    return sites if mask is None else sites.select(mask.holds(sites))
+
+
+def _followed(like: Any) -> tuple[Data | None, str | None]:
+    """Return the data to follow, and a fit's column of known errors, which new places may lack."""
+    if like is None or isinstance(like, Data):
+        return like, None
+    if not hasattr(like, "model"):
+        raise InputError(f"like is a {type(like).__name__}; give a fit, or its data")
+    errors = like.model.nugget.errors
+    return like.data, errors if like.model.columns.count(errors) == 1 else None
+
+
+def _places(
+    table: Table, roles: columns.Roles, wanted: Sequence[str], like: Data | None, given: Options
+) -> Sites:
+    model = None if like is None else like.sites
     site, names = np.arange(len(table)), None
     times = own_times(table, roles, like, given) if has_own_times(like) else None
     if roles.site is not None and times is not None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsgp_jax.core.headings import measured
+from nsgp_jax.core.headings import measured, role
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.columns import Roles, value_candidates
 from nsgp_jax.io.headings import key, word
@@ -43,7 +43,8 @@ def under_one_header(table: Table, sites: Collection[str], options: Options) -> 
         or re.search(r"\d", below[0] * bool(named[0]))
     ):
         return None
-    above, spread = list(table.header), range(named[0], len(below))
+    above = list(table.header)
+    spread = [c for c in range(named[0], len(below)) if above[c] or role(below[c]) != "time"]
     for column in spread:
         above[column] = above[column] or above[column - 1]
     kinds = list(dict.fromkeys(below[c] for c in spread if above[c] in sites and below[c]))
@@ -59,7 +60,7 @@ def under_one_header(table: Table, sites: Collection[str], options: Options) -> 
         )
     others = f", and not {listing(repr(k) for k in kinds if k not in chosen)}" * (len(kinds) > 1)
     log.info("%s: each site's column %r is read%s", table.name, chosen[0], others)
-    kept = [*range(named[0]), *(column for column in spread if below[column] == chosen[0])]
+    kept = [c for c, kind in enumerate(below) if c not in spread or kind == chosen[0]]
     name, units = measured(chosen[0], {})
     second = [cells[1] for cells in table.columns]
     stated = are_units(second)
@@ -113,5 +114,6 @@ def with_dates_in_rows(table: Table, roles: Roles, covariates: Sequence[str]) ->
         described={len(kept) + 1: {"units": table.described.get(dated[0], {}).get("units")}},
         labelling=frozenset(range(len(kept))),
         categorical=frozenset(i for i, c in enumerate(kept) if c in table.categorical),
+        geometry=tuple(map(kept.index, table.geometry)),
         parsed={},
     )

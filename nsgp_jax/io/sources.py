@@ -1,4 +1,4 @@
-"""Turn any source into a table: a text file, a workbook, NetCDF, pandas or xarray."""
+"""Turn any source into a table: a text file, a workbook, NetCDF, a GIS file, pandas or xarray."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ import json
 import logging
 import os
 import re
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -15,10 +18,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from nsgp_jax.core.declared import is_geo
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io.archives import read_bytes
+from nsgp_jax.io.archives import read_bytes, unpack_shapefiles
 from nsgp_jax.io.decoding import decode
 from nsgp_jax.io.dialects import Record
+from nsgp_jax.io.gis import kind_of, rasters, vectors
+from nsgp_jax.io.gis.geometry import with_geometry
 from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.records import Expected, table_from_records, table_from_text
@@ -27,10 +33,11 @@ from nsgp_jax.io.table import Table, label
 if TYPE_CHECKING:
     import xarray as xr
 
-Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | xr.DataArray | xr.Dataset"
+Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset"
 
 log = logging.getLogger("nsgp_jax")
 
+_START = 16
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
@@ -39,6 +46,8 @@ def load_table(
 ) -> Table:
     """Read a source's cells. A file's kind comes from its content, not from its suffix."""
     name = "the sites table" if of_sites else "the table"
+    if is_geo(source):
+        return _from_features(vectors.from_geopandas(source), name)
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, name)
     if not isinstance(source, str | os.PathLike):
@@ -46,18 +55,16 @@ def load_table(
 
         return table_from_xarray(source, name, options)
     name = os.fspath(source)
-    try:
-        with Path(source).expanduser().open("rb") as file:
-            raw = file.read(4)
-            if raw in _NETCDF:
-                from nsgp_jax.io.cf import table_from_netcdf
+    layer = (options.sites_sheet, "--sites-sheet") if of_sites else (options.layer, "--layer")
+    with opened(name) as (raw, path):
+        if path is not None and raw.startswith(_NETCDF):
+            from nsgp_jax.io.cf import table_from_netcdf
 
-                return table_from_netcdf(file.name, raw, options)
-            raw = read_bytes(file if file.seekable() else io.BytesIO(raw + file.read()), name)
-    except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror}") from None
-    if raw.startswith(_NETCDF):
-        raise InputError(f"{name} is a compressed NetCDF file; unpack it first")
+            return table_from_netcdf(str(path), raw[:4], options)
+        if path is not None and kind_of(raw) == "GeoTIFF":
+            return rasters.table_from_raster(path, name)
+        if features := _features(raw, path, name, "Point", *layer, options.encoding):
+            return _from_features(features, name)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file; save it as xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
@@ -65,6 +72,65 @@ def load_table(
         return table_from_records(_sheet_records(raw, name, *sheet), name, expected)
     table = table_from_text(decode(raw, name, options.encoding), name, expected)
     return _with_metadata(table, Path(f"{name}-metadata.json").expanduser())
+
+
+def load_features(name: str, shape: str, layer: str | None, flag: str) -> vectors.Features | None:
+    """Read a file's features, if it is of a format that has them."""
+    with opened(name) as (raw, path):
+        return _features(raw, path, name, shape, layer, flag, None)
+
+
+@contextmanager
+def opened(name: str) -> Iterator[tuple[bytes, Path | None]]:
+    """Yield a file's content, unpacked; or, if a library must open it, its start and a path."""
+    path = Path(name).expanduser()
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_START)
+            direct = raw.startswith(_NETCDF) or (kind_of(raw) and file.seekable())
+            if not direct:
+                raw = read_bytes(file if file.seekable() else io.BytesIO(raw + file.read()), name)
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {error.strerror}") from None
+    if direct:
+        yield raw, path if raw.startswith(_NETCDF) else path.absolute()
+    elif raw.startswith(_NETCDF):
+        raise InputError(f"{name} is a compressed NetCDF file; unpack it first")
+    elif kind_of(raw) or raw.startswith(b"PK\x03\x04"):
+        with tempfile.TemporaryDirectory() as folder:
+            if kind_of(raw):
+                (path := Path(folder, "unpacked")).write_bytes(raw)
+                yield raw[:_START], path
+            else:
+                yield raw, Path(folder) if unpack_shapefiles(raw, name, Path(folder)) else None
+    else:
+        yield raw, None
+
+
+def _features(
+    raw: bytes,
+    path: Path | None,
+    name: str,
+    shape: str,
+    layer: str | None,
+    flag: str,
+    encoding: str | None,
+) -> vectors.Features | None:
+    if path is None:
+        braced = re.match(rb'[\s\0\xef\xbb\xbf\xfe\xff]*\{[\s\0]*"', raw)
+        return vectors.read_geojson(decode(raw, name, encoding), name) if braced else None
+    kind = "shapefile" if path.is_dir() else kind_of(raw)
+    if kind in ("GeoPackage", "shapefile"):
+        return vectors.read_layer(path, name, kind, shape, layer, flag, encoding)
+    return vectors.read_parquet(path, name) if kind == "Parquet" else None
+
+
+def _from_features(features: vectors.Features, name: str) -> Table:
+    if features.geometries is None:
+        return _from_frame(features.attributes, name)
+    return with_geometry(
+        _from_frame(features.attributes, name), features.points(name), features.crs
+    )
 
 
 def _with_metadata(table: Table, path: Path) -> Table:
@@ -87,7 +153,7 @@ def _with_metadata(table: Table, path: Path) -> Table:
 def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     if frame.columns.nlevels > 1:
         raise InputError(f"{name} has several levels of headings; keep one")
-    if frame.empty:
+    if not len(frame):
         raise InputError(f"{name} is empty")
     header = [re.sub(r"^Unnamed: \d+$", "", label(heading)) for heading in frame.columns]
     columns = [frame.iloc[:, i].to_numpy() for i in range(len(header))]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from nsgp_jax.core.groups import firsts, groups
 from nsgp_jax.errors import InputError
+from nsgp_jax.io.grid import Raster
 
 # A spreadsheet runs text that starts like this as a formula, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
@@ -33,7 +34,10 @@ class Table:
         described: By column, the CF attributes that say what it measures.
         labelling: Columns that only label the rows: coordinates, and those that selected them.
         categorical: Columns that the source declares to be categories.
-        encoded: The columns are a text file's, as arrays of UTF-8 bytes.
+        geometry: The columns of a GIS source's points.
+        crs: The coordinate system that it declares for them.
+        raster: The grid whose cells the rows count, if the source is one.
+        encoded: The columns are a text file's, as arrays of UTF-8 bytes, but for any added.
         parsed: By column, the numbers of such text once they are read, or None if it is not plain.
     """
 
@@ -47,6 +51,9 @@ class Table:
     described: dict[int, dict[str, Any]] = field(default_factory=dict)
     labelling: frozenset[int] = frozenset()
     categorical: frozenset[int] = frozenset()
+    geometry: tuple[int, ...] = ()
+    crs: str | None = None
+    raster: Raster | None = None
     encoded: bool = False
     parsed: dict[int, np.ndarray | None] = field(default_factory=dict)
 
@@ -77,7 +84,10 @@ class Table:
 
     def _tidy(self, column: int) -> bool:
         """Say whether a column is encoded text that `label` would leave as it is."""
-        return self.encoded and not self.columns[column].tobytes().translate(None, _TIDY)
+        cells = self.columns[column]
+        return (
+            self.encoded and cells.dtype.kind == "S" and not cells.tobytes().translate(None, _TIDY)
+        )
 
     def counts_rows(self, column: int, *, loosely: bool = False) -> bool:
         """Say whether a column numbers the rows in any order; loosely, with gaps or in groups."""

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import math
 import os
 import re
 import shutil
@@ -14,10 +15,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp_jax.atomic import atomic_path, check_destination
-from nsgp_jax.core.data import Sites
+from nsgp_jax.core.coverage import far_from
+from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.projection import unproject
 from nsgp_jax.errors import InputError
-from nsgp_jax.io.grid import Grid, Run, make_grid
+from nsgp_jax.io.gis import need
+from nsgp_jax.io.gis.geotiff import write_geotiff
+from nsgp_jax.io.gis.points import with_points, write_geopackage
+from nsgp_jax.io.grid import FAR, Grid, Run, make_grid
 from nsgp_jax.io.table import FORMULA
 from nsgp_jax.io.times import time_labels
 
@@ -26,12 +31,18 @@ __all__ = [
     "check_prediction_path",
     "make_grid",
     "time_labels",
+    "to_geopandas",
     "write_csv",
     "write_pieces",
     "write_predictions",
 ]
 
 _ROWS_AT_ONCE = 500_000
+_TIFF = (".tif", ".tiff")
+# The libraries of the extra that each needs.
+_FORMATS = {".csv": (), ".nc": (), ".gpkg": ("geopandas", "pyogrio")} | dict.fromkeys(
+    _TIFF, ("rasterio",)
+)
 # A spreadsheet may split a row at these too, and so start a cell in the middle of a name.
 _OTHER_SEPARATORS = re.compile("[;\t\r]")
 
@@ -45,11 +56,29 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     _write_frames([frame], path)
 
 
-def check_prediction_path(path: str | os.PathLike[str]) -> Path:
-    """Refuse a path that predictions cannot be written to."""
+def check_prediction_path(path: str | os.PathLike[str], where: Sites | Grid | None = None) -> Path:
+    """Refuse a path that predictions cannot be written to, or not those at these places."""
     path = check_destination(path)
-    if path.suffix.lower() not in (".csv", ".nc"):
-        raise InputError(f"cannot write predictions to {path}: end the name with .csv or .nc")
+    suffix, cause = path.suffix.lower(), ""
+    if suffix not in _FORMATS:
+        cause = "end the name with .csv, .nc, .tif or .gpkg"
+    elif (
+        suffix in _TIFF
+        and where is not None
+        and not (isinstance(where, Grid) and len(where.axes) == 2)
+    ):
+        cause = "GeoTIFF holds a flat grid, from --grid or a raster; for others use .gpkg or .nc"
+    elif (
+        suffix == ".nc"
+        and isinstance(where, Grid)
+        and where.raster
+        and any(where.raster.transform[1:4:2])
+    ):
+        cause = "the raster is rotated, which NetCDF cannot express; use .tif"
+    if cause:
+        raise InputError(f"cannot write predictions to {path}: {cause}")
+    for module in _FORMATS[suffix]:
+        need(module, f"writing {path}")
     return path
 
 
@@ -59,16 +88,18 @@ def write_predictions(
     times: ArrayLike | None,
     columns: Mapping[str, ArrayLike],
     attrs: Mapping[str, Any] | None = None,
+    data: Data | None = None,
 ) -> None:
-    """Write predictions as CSV or as CF NetCDF, according to the suffix.
+    """Write predictions as CSV, CF NetCDF, GeoTIFF or GeoPackage, according to the suffix.
 
     Args:
         where: The m places.
         times: The T times, or None for a single realisation.
         columns: Arrays of shape (m,) or (T, m), by name.
-        attrs: What made the predictions. NetCDF keeps these as global attributes.
+        attrs: What made the predictions. All but CSV keep these as metadata.
+        data: Those fitted, which give the name, the units and the column `far`.
     """
-    write_pieces(path, where, times, [columns], attrs)
+    write_pieces(path, where, times, [columns], attrs, data)
 
 
 def write_pieces(
@@ -77,27 +108,90 @@ def write_pieces(
     times: ArrayLike | None,
     pieces: Iterable[Mapping[str, ArrayLike]],
     attrs: Mapping[str, Any] | None = None,
+    data: Data | None = None,
 ) -> None:
     """Do as `write_predictions`, given the columns for one run of the places after another.
 
     Each piece is written before the next is asked for.
     """
-    path = check_prediction_path(path)
+    path = check_prediction_path(path, where)
     sites = where.sites if isinstance(where, Grid) else where
     moments = None if times is None else np.asarray(times)
     shape = (1 if moments is None else len(moments), len(sites))
     runs = _runs(pieces, *shape)
-    first = next(runs)
-    runs, text = itertools.chain([first], runs), path.suffix.lower() == ".csv"
+    about = {} if data is None else _about(data)
+    attrs = {name: value for name, value in (attrs or {}).items() if value is not None} | about
+    if data is not None:
+        runs = _with_far(runs, far_from(data.sites, sites.coords))
+    first, suffix = next(runs), path.suffix.lower()
+    runs, tabular = itertools.chain([first], runs), suffix in (".csv", ".gpkg")
+    count = math.prod(where.shape) if isinstance(where, Grid) and not tabular else len(sites)
     # In text, a number takes at least a digit and a comma.
-    _check_room(path, shape[0] * shape[1] * len(first[1]) * (2 if text else 4))
-    if text:
-        _write_frames(_long_frames(where, sites, moments, runs), path)
+    _check_room(path, shape[0] * count * len(first[1]) * (2 if tabular else 4))
+    frames = (
+        frame.assign(**about) for frame in _long_frames(where, moments, runs, suffix == ".csv")
+    )
+    if suffix == ".csv":
+        _write_frames(frames, path)
         return
-    from nsgp_jax.io.netcdf import write_dataset
-
     with atomic_path(path) as temporary:
-        write_dataset(temporary, where, _own_coordinates(sites), moments, runs, attrs or {})
+        if suffix == ".gpkg":
+            write_geopackage(temporary, path.stem, frames, sites, attrs)
+        elif isinstance(where, Grid) and suffix in _TIFF:
+            write_geotiff(temporary, where, moments, where.filled(runs), attrs)
+        else:
+            from nsgp_jax.io.netcdf import write_dataset
+
+            runs = where.filled(runs) if isinstance(where, Grid) else runs
+            write_dataset(temporary, where, _own_coordinates(sites), moments, runs, attrs)
+    # What GDAL noted of an earlier file would override this one's own bands and place.
+    path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)
+
+
+def to_geopandas(prediction: Any) -> Any:
+    """Return a prediction as a GeoDataFrame of points; this needs the `gis` extra.
+
+    Args:
+        prediction: What `predict` returned.
+
+    Returns:
+        The columns that `nsgp predict` writes, with a row for each place and time. The points are
+        in the coordinate system that the places declared, or else on WGS 84. With one row a
+        place, the index is that of the places' table.
+
+    Raises:
+        InputError: The places have one coordinate, or geopandas is not installed.
+
+    Example:
+        >>> data = ns.Data([[0, 0], [1, 0], [0, 2], [2, 1], [3, 3]], [1.0, 2.0, 1.5, 2.5, 4.0])
+        >>> table = ns.to_geopandas(ns.predict(ns.fit(ns.gp(), data), [[1, 1]]))
+        >>> print(table.geometry[0])
+        POINT (1 1)
+    """
+    if not hasattr(prediction, "latent_variance"):
+        raise InputError(f"to_geopandas takes a prediction, not a {type(prediction).__name__}")
+    sites, times, data = prediction.sites, prediction.times, prediction._members[0].fit.data
+    columns = {"mean": prediction.mean, "sd": prediction.variance**0.5}
+    columns["sd_latent"] = prediction.latent_variance**0.5
+    columns |= zip(
+        ("q025", "q975", "median"), prediction.quantile([0.025, 0.975, 0.5]), strict=True
+    )
+    runs = _runs([columns], 1 if times is None else len(times), len(sites))
+    frames = _long_frames(sites, times, _with_far(runs, far_from(data.sites, sites.coords)), False)
+    frame = pd.concat(frames, ignore_index=True).assign(**_about(data))
+    if sites.rows is not None and len(frame) == len(sites):
+        frame.index = sites.rows
+    return with_points(frame, sites, "to_geopandas")
+
+
+def _about(data: Data) -> dict[str, str]:
+    return {key: text for key, text in (("quantity", data.name), ("units", data.units)) if text}
+
+
+def _with_far(runs: Iterable[Run], far: np.ndarray) -> Iterator[Run]:
+    for run, tables in runs:
+        shape = next(iter(tables.values())).shape
+        yield run, tables | {FAR: np.broadcast_to(far[run].astype(np.int32), shape)}
 
 
 def _runs(pieces: Iterable[Mapping[str, ArrayLike]], times: int, count: int) -> Iterator[Run]:
@@ -134,16 +228,24 @@ def _own_coordinates(sites: Sites) -> dict[str, np.ndarray]:
 
 
 def _long_frames(
-    where: Sites | Grid, sites: Sites, times: np.ndarray | None, runs: Iterable[Run]
+    where: Sites | Grid, times: np.ndarray | None, runs: Iterable[Run], as_text: bool
 ) -> Iterator[pd.DataFrame]:
-    """Yield a row for each site and time, a block of sites at once."""
-    gridded = isinstance(where, Grid)
-    names = np.arange(1, len(sites) + 1) if gridded else np.array(sites.names, dtype=object)
+    """Yield a row for each site and time, a block of sites at once. A grid's sites are numbered."""
+
+    def spelt(moments: np.ndarray) -> np.ndarray:
+        plain = moments.dtype.kind in ("iuf" if as_text else "iufM")
+        return moments if plain else np.array(time_labels(moments), dtype=object)
+
+    if isinstance(where, Grid):
+        sites = where.sites
+        names = 1 + (np.arange(len(sites)) if where.cells is None else where.cells)
+    else:
+        sites, names = where, np.array(where.names, dtype=object)
     places = {"site": names, **_own_coordinates(sites)}
-    if (own := sites.times) is not None and times is None:
-        places["time"] = np.array(time_labels(own), dtype=object) if own.dtype.kind == "M" else own
-    if times is not None and times.dtype.kind not in "iuf":
-        times = np.array(time_labels(times), dtype=object)
+    if times is not None:
+        times = spelt(times)
+    elif sites.times is not None:
+        places["time"] = spelt(sites.times)
     count = 1 if times is None else len(times)
     step = max(_ROWS_AT_ONCE // max(count, 1), 1)
     for run, tables in runs:

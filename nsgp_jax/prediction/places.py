@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from nsgp_jax.core import axis_names, projection
 from nsgp_jax.core.data import History, Sites
+from nsgp_jax.core.declared import coordinates, is_geo
 from nsgp_jax.core.groups import firsts, groups
 from nsgp_jax.core.headings import ELAPSED, HEADINGS, key, role
 from nsgp_jax.core.sites import as_numbers, as_times
@@ -71,7 +72,28 @@ def _onto_sphere(own: Sites, sites: Sites) -> Sites:
     return moved
 
 
+def _from_geopandas(own: Sites, at: Any) -> Sites:
+    """A fit with no coordinate system takes columns of its own axes, or else the bare points."""
+    table = pd.DataFrame(at)
+    axes = own.axes or axis_names.AXES[: own.coords.shape[1]]
+    if own.crs is None and axis_names.find(table, axes):
+        return _read(own, table)
+    points, crs = coordinates(at, planar=own.crs is None)
+    if crs is None and own.crs is not None and axis_names.find(table, _DEGREES):
+        return _read(own, table)
+    if crs is None and own.crs is not None:
+        raise InputError("the points declare no coordinate system; give them one with set_crs")
+    if own.crs is None and "x" in points:
+        points = points.iloc[:, : len(axes)].rename(columns=dict(zip("xyz", axes, strict=False)))
+    others = [c for c in table if role(c) not in axis_names.AXES or c in own.covariates]
+    sites = _read(own, table[others].assign(**{name: points[name].to_numpy() for name in points}))
+    sites.source_crs = crs
+    return sites
+
+
 def _read(own: Sites, at: Any) -> Sites:
+    if is_geo(at):
+        return _from_geopandas(own, at)
     table = _table(own, at)
     if not isinstance(table, pd.DataFrame) or not axis_names.of(table):
         return Sites(table)
@@ -88,6 +110,11 @@ def _time_column(own: Sites, table: pd.DataFrame) -> pd.Series | None:
         return None
     for word in (*HEADINGS["time"], *ELAPSED):
         if found := [name for name in (*table.columns, *table.index.names) if key(name) == word]:
+            if word not in (*ELAPSED, "time") and "hour" in map(key, table.columns):
+                raise InputError(
+                    f"the time is split over {found[0]!r} and the hour; join them in a column "
+                    "time, or give ns.read_sites(table, like=fit.data)"
+                )
             if found[0] in table:
                 return table.pop(found[0]) if found[0] not in own.covariates else table[found[0]]
             return pd.Series(table.index.get_level_values(found[0]), table.index)

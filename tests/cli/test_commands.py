@@ -38,7 +38,7 @@ def test_predictions_and_scores_are_those_of_the_library(capsys):
     fit, new = ns.fit(ns.gp(), DATA), ns.read_data("new.csv")
     assert nsgp("predict fit.nc --at new.csv --out at.csv") == 0
     table, expected = pd.read_csv("at.csv"), ns.predict(fit, new)
-    assert list(table)[-8:] == ["x", "y", "mean", "sd", "sd_latent", "q025", "q975", "median"]
+    assert ",".join(table) == "site,x,y,mean,sd,sd_latent,q025,q975,median,far"
     np.testing.assert_allclose(table["median"], expected.mean, rtol=1e-6)
     np.testing.assert_allclose(table["mean"], expected.mean, rtol=1e-6)
     np.testing.assert_allclose(table["q975"], expected.mean + 1.959964 * table["sd"], rtol=1e-6)

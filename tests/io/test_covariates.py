@@ -96,6 +96,8 @@ def test_new_places_take_times_and_predictions_have_them(read, tmp_path):
     for sites in (places, read(text, like=data).sites, in_plane_of(data.sites, frame)):
         assert_array_equal(sites.times, wanted)
     assert "date" in frame
+    with pytest.raises(ns.InputError, match="split over 'date' and the hour"):
+        in_plane_of(data.sites, frame.assign(hour=6))
     for name in ("out.csv", "out.nc"):
         write_predictions(tmp_path / name, places, None, {"mean": [1.0, 2.0]})
         assert_array_equal(ns.read_sites(tmp_path / name, like=data).times, wanted)

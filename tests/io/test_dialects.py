@@ -54,6 +54,7 @@ def test_other_programs_headers(read, head, row, separator, count):
         ("x,value\n1,2,5\n2,3,5\n3,1,5\n4,0,5\n", "header has 2 fields"),
         ("site x value\n1 7 2 0\n2 8 3 0\n3 9 1 0\n4 6 0 0\n", "header has 3 fields"),
         ("5 6 7 8\n6 7 8 9\n", "4 columns of numbers and no header"),
+        ("a b\n1 7 2\n2 8 3\n3 9 1\n", "no column 'value'"),
         ("0,1,2\n5,6,7\n", "no column 'value'"),
         ("5 6 7\n6 7 oops\n", "row 2, column 'value'"),
         ("site,x,2020-02-27,2020-02-3l\na,0,1,2\n", "not a date"),

@@ -144,7 +144,7 @@ def test_refusals(tmp_path, data):
         make_grid(data, 1)
     with pytest.raises(InputError, match="same y"):
         make_grid(Data([[0, 1], [2, 1]], [1, 2]), 3)
-    with pytest.raises(InputError, match=r"\.csv or \.nc"):
-        check_prediction_path(tmp_path / "map.tif")
+    with pytest.raises(InputError, match=r"\.csv, \.nc, \.tif or \.gpkg"):
+        check_prediction_path(tmp_path / "map.png")
     with pytest.raises(InputError, match="does not exist"):
         check_prediction_path(tmp_path / "absent" / "map.nc")
