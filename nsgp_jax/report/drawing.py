@@ -43,11 +43,11 @@ def label_plane(ax: Axes, sites: Sites, title: str, *, deformed: bool = False) -
     """
     x, y = (length_label("deformed " * deformed + name, sites) for name in "xy")
     ax.set(xlabel=x, ylabel=y, title=title)
-    if sites.crs and not deformed:
-        locate(ax, sites.crs)
     spans = np.ptp(chart(sites)[:, :2], axis=0)
     if spans.max() < 8 * spans.min():
         ax.set_aspect("equal")
+    if sites.crs and not deformed:
+        locate(ax, sites.crs)
 
 
 def marker_area(count: int) -> float:

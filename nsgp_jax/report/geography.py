@@ -74,10 +74,8 @@ def _draw_graticule(ax: Axes, view: View, window: np.ndarray) -> None:
         axis.set_major_formatter(ticks.label)
         axis.set_label_text(("longitude", "latitude")[family])
     for level in {*levels[1]} - {-90, 90, *met[1 - turned][1].values()} if polar else ():
-        place, halo = (
-            view.place(np.array([[30, level]]))[0],
-            withStroke(linewidth=2, foreground="w"),
-        )
+        place = view.place(np.array([[30, level]]))[0]
+        halo = withStroke(linewidth=2, foreground="white")
         ax.annotate(degree_label(level, 1), place, fontsize=7, gid="parallel", path_effects=[halo])
     ax.format_coord = partial(_position, view)  # type: ignore[method-assign]
 
@@ -120,6 +118,7 @@ def _draw_scale(ax: Axes, view: View) -> None:
     if not np.allclose([view.ground(0.1, up) for up in (0.1, 0.9)], unit, rtol=0.05):
         latitude = round(view.degrees(view.at(0.5, 0.5))[0, 1])
         label += f" at {degree_label(latitude, 1) if abs(latitude) > 4 else 'the equator'}"
+    label += ", left to right" * (ax.get_aspect() == "auto")
     font = FontProperties(size=7)
     bar = AnchoredSizeBar(
         ax.transData, length / unit, label, "lower left", 0.25, 0.4, fontproperties=font

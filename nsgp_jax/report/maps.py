@@ -1,5 +1,6 @@
 """Maps of what a fit predicts: values, variances, kriging weights and sample paths."""
 
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -118,10 +119,9 @@ def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
     quantity = "variance" + f" of {transform} values" * (transform != "none")
     band = np.stack([found.lower, found.upper])
     surface = Surface(fit.data.sites, points, found.mean, found.sd, band, None, quantity)
-    mean, sd = (
-        units.variance_label(fit.data, transform, k) for k in ("variance", "sd of the variance")
-    )
-    return surface._replace(sampled=_is_sample(fit, at, points), labels=(mean, sd))
+    label = partial(units.variance_label, fit.data, transform)
+    labels = label("variance"), label("sd of the variance")
+    return surface._replace(sampled=_is_sample(fit, at, points), labels=labels)
 
 
 def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mean") -> Axes:
@@ -177,9 +177,7 @@ def draw_surface(surface: Surface, ax: Axes | None = None, *, show: Shown = "mea
                 ax, coords[seen], c=observed[seen], edgecolors="white", linewidths=edge, **colours
             )
     if _veil(ax, surface, far):
-        drawing.legend(
-            ax, loc="upper right", handlelength=1.5, handletextpad=0.4, borderaxespad=0.3
-        )
+        drawing.legend(ax, loc="upper right", handletextpad=0.4, borderaxespad=0.3)
     drawing.colour_bar(ax, drawn, label)
     label_plane(ax, surface.sites, title + surface.when)
     return ax
