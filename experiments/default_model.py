@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.spatial.distance import cdist
 
 import nsgp_jax as ns
@@ -86,10 +87,31 @@ def stationary(folder: Path, names: list[str]) -> None:
         tables.row(size, count, float(np.sqrt(squares[0] / squares[1])))
 
 
+def forecasts(folder: Path, names: list[str]) -> None:
+    """Forecast the second half of a record a day ahead, beside two plain forecasts."""
+    columns = "Data", "Model", "RMSE", "Coverage", "Persistence", "Station's mean", "Not ok"
+    tables.heading("One day ahead, over rolling origins", *columns)
+    for name in names or ("midwest-ozone", "ny-ozone"):
+        data = datasets.load(folder, name)
+        past = pd.DataFrame(data.values).shift()
+        plain = np.array([past.ffill(), past.expanding().mean()])
+        plain = np.where(np.isnan(plain), past.mean(axis=1).to_numpy()[:, None], plain)
+        for label, model in (
+            ("stationary", ns.gp(mean="site", autocorrelation=True)),
+            ("stationary, sqrt", ns.gp(mean="site", autocorrelation=True, transform="sqrt")),
+            *[("default", ns.Auto(autocorrelation=True))] * (len(data.sites) < 50),
+        ):
+            found = ns.cross_validate(model, data, scheme="rolling")
+            errors = (plain - data.values)[:, ~np.isnan(found.pit)]
+            peers = np.sqrt(np.mean(errors**2, axis=1)).tolist()
+            failed = sum(status != "ok" for status in found.statuses)
+            tables.row(name, label, found.scores.rmse, found.scores.coverage95, *peers, failed)
+
+
 def main() -> None:
     """Print one of the tables of docs/results.md."""
     parts = {"held-out": held_out, "cv": cross_validation, "large": large}
-    parts |= {"few-sites": few_sites, "stationary": stationary}
+    parts |= {"few-sites": few_sites, "stationary": stationary, "forecasts": forecasts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=parts)
     parser.add_argument("data", type=Path, help="the folder of data sets")

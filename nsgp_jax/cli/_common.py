@@ -24,6 +24,10 @@ At = Annotated[Path | None, typer.Option(metavar="FILE", help="A table of places
 Out = Annotated[
     Path, typer.Option(metavar="FILE", help="Where to write: .csv, .nc, .tif or .gpkg.")
 ]
+Times = Annotated[
+    list[str] | None,
+    typer.Option(metavar="T", help="A time, old or new, such as 1987-09-01. May be repeated."),
+]
 GridSize = Annotated[
     int | None, typer.Option(metavar="N", help="A grid over the sites, N points along each axis.")
 ]

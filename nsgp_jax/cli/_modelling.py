@@ -1,6 +1,6 @@
 """The flags that choose a model and a method, declared once for `fit` and `cv`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nsgp_jax.cli._flags import Command, Flag, with_flags
@@ -29,6 +29,8 @@ _MEAN: dict[str, Flag] = {
     "covariate": (list[str], "COLUMN", "A column of the sites to regress on. May be repeated."),
     "harmonics": (int, "N", "Seasonal sine and cosine pairs in the mean."),
     "period": (float, "P", "Their period, in days for dates. 365.25 by default."),
+    "trend": (bool, "", "A straight line in time."),
+    "regions": (int, "N", "Let the trend and the harmonics vary smoothly over this many regions."),
 }
 _OWN: dict[str, Flag] = {
     "anisotropic": (bool, "", "gp, shp, convolution: geometric anisotropy."),
@@ -43,15 +45,20 @@ _OWN: dict[str, Flag] = {
         "convolution: variance, range, anisotropy or nugget; all by default. May be repeated.",
     ),
     "varying_with": (list[str], "COLUMN", "convolution: a column that they may depend on."),
+    "space_time": (
+        str,
+        "metric|gneiting|drift",
+        "gp, shp, convolution: use each observation's own time.",
+    ),
     "student": (float, "DF", "Student-t noise with these degrees of freedom, such as 4."),
     "priors": (str, "damian", "Use the priors of Damian et al."),
 }
 _OWNERS = {
     "auto": (),
-    "gp": ("anisotropic", "priors", "student"),
-    "shp": ("anisotropic", "site_effects", "rank", "priors", "student"),
+    "gp": ("anisotropic", "space_time", "priors", "student"),
+    "shp": ("anisotropic", "space_time", "site_effects", "rank", "priors", "student"),
     "deformation": ("variance", "site_effects", "rank", "dimension", "priors", "warp"),
-    "convolution": ("anisotropic", "varying", "varying_with", "student"),
+    "convolution": ("anisotropic", "space_time", "varying", "varying_with", "student"),
 }
 _OPTIONS: dict[str, Flag] = {
     "penalty": (
@@ -110,12 +117,13 @@ def with_modelling(command: Command) -> Command:
     return with_flags(command, "modelling", _FLAGS)
 
 
-def choose(flags: dict[str, Any]) -> Choice:
-    """Build the model that the flags describe."""
+def choose(flags: dict[str, Any], categories: Sequence[str] = ()) -> Choice:
+    """Build the model that the flags describe. Columns named as categories are covariates."""
     from nsgp_jax.fitting.auto import Auto
     from nsgp_jax.model import families
     from nsgp_jax.parts.means import Mean
     from nsgp_jax.parts.noises import Nugget
+    from nsgp_jax.parts.spacetime import Form
     from nsgp_jax.solvers.vecchia import Vecchia
 
     name = flags.get("model", "auto")
@@ -129,8 +137,10 @@ def choose(flags: dict[str, Any]) -> Choice:
         if parts.get("solver") not in (None, "auto", "vecchia"):
             raise InputError("--neighbours needs --solver vecchia")
         parts["solver"] = Vecchia(neighbours=parts.pop("neighbours"))
-    terms: dict[str, Any] = {flag: flags[flag] for flag in ("harmonics", "period") if flag in flags}
-    terms["covariates"] = covariates = tuple(flags.get("covariate", ()))
+    terms: dict[str, Any] = {flag: flags[flag] for flag in list(_MEAN)[2:] if flag in flags}
+    terms["covariates"] = covariates = tuple(
+        dict.fromkeys([*flags.get("covariate", ()), *categories])
+    )
     covariates += (*parts.get("varying_with", ()), *filter(None, [parts.get("errors")]))
     options = {flag: flags[flag] for flag in ("method", *_OPTIONS) if flag in flags}
     if options.pop("unweighted", False):
@@ -141,6 +151,9 @@ def choose(flags: dict[str, Any]) -> Choice:
         return Choice(Auto(mean=flags.get("mean"), **terms, **parts), covariates, options)
     if parts.pop("anisotropic", False):
         parts["warp"] = "affine"
+    if form := parts.pop("space_time", None):
+        check_choice("space-time form", form, ["metric"] if name == "convolution" else Form)
+        parts |= {"timed": True} if name == "convolution" else {"covariance": form}
     if "varying_with" in parts:
         parts["covariates"] = parts.pop("varying_with")
     if "errors" in parts or "student" in parts:

@@ -40,7 +40,7 @@ def command(
         first = join()
     from nsgp_jax import fit, read_data, save
 
-    model, covariates, options = choose(modelling)
+    model, covariates, options = choose(modelling, reading.get("categorical", ()))
     data = read_data(observations, covariates=covariates, **reading)
     checkpoint = out.with_name(f"{out.name}.checkpoint")
     if options.get("method", model.default_method) in ("bayes", "metropolis"):

@@ -1,11 +1,9 @@
 """nsgp predict: write predictions from a saved fit."""
 
 import logging
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-
-from nsgp_jax.cli._common import At, GridSize, Out, SavedFit, open_places
+from nsgp_jax.cli._common import At, GridSize, Out, SavedFit, Times, open_places
 from nsgp_jax.cli._reading import with_site_reading
 
 logger = logging.getLogger(__name__)
@@ -18,10 +16,7 @@ def command(
     out: Out,
     at: At = None,
     grid: GridSize = None,
-    time: Annotated[
-        list[str] | None,
-        typer.Option(metavar="T", help="Only this time, such as 1987-06-18. May be repeated."),
-    ] = None,
+    time: Times = None,
     reading: dict[str, Any],
 ) -> None:
     """Predict at places or on a grid: mean, sd, sd_latent, q025, q975, median and far."""

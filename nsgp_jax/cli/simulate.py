@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nsgp_jax.cli._common import At, GridSize, Out, SavedFit, Seed, open_places
+from nsgp_jax.cli._common import At, GridSize, Out, SavedFit, Seed, Times, open_places
 from nsgp_jax.cli._reading import with_site_reading
 
 logger = logging.getLogger(__name__)
@@ -18,6 +18,7 @@ def command(
     out: Out,
     at: At = None,
     grid: GridSize = None,
+    time: Times = None,
     draws: Annotated[int, typer.Option(metavar="N", help="The number of realisations.")] = 1,
     unconditional: Annotated[
         bool, typer.Option("--unconditional", help="Ignore the observed values.")
@@ -30,12 +31,18 @@ def command(
     fit, sites, where = open_places(fit_file, out, at, grid, reading)
     from nsgp_jax import simulate
     from nsgp_jax.io.write import write_predictions
+    from nsgp_jax.prediction.when import asked_times
 
     values = simulate(
-        fit, sites, draws=draws, conditional=not unconditional, noise=noise, seed=seed
+        fit,
+        sites,
+        times=time or None,
+        draws=draws,
+        conditional=not unconditional,
+        noise=noise,
+        seed=seed,
     )
     columns = {f"draw_{i + 1}": draw for i, draw in enumerate(values)}
-    write_predictions(
-        out, where, fit.data.times, columns, {"seed": seed, "status": fit.status}, fit.data
-    )
+    times = asked_times(fit, time or None)
+    write_predictions(out, where, times, columns, {"seed": seed, "status": fit.status}, fit.data)
     logger.info("wrote %s", out)

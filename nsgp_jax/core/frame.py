@@ -12,16 +12,21 @@ from nsgp_jax.core.lattice import Stencil, stencil
 from nsgp_jax.kernels.correlations import distances
 from nsgp_jax.kernels.splines import centre_and_radius
 
+TIME = "(time)"
+"""The covariate that holds each site's own time, in days if those are dates."""
+
 
 class Points(NamedTuple):
     """Places, with their covariates. `site` is the fitted site that each is, or -1; None stands
-    for all the fitted sites in their order. A covariance is given their images as `coords`."""
+    for all the fitted sites in their order. A covariance is given their images as `coords`.
+    `history` holds the covariates that vary in time, at the times in question."""
 
     coords: Float[Any, "m d"]
     covariates: Float[Any, "m c"]
     site: Int[Any, " m"] | None
     stencil: Stencil | None = None
     unwarped: Any = None
+    history: Float[Any, "m t h"] | None = None
 
     def take(self, at_sites: Float[Any, " n"], elsewhere: Any) -> Float[Any, "*k m"]:
         """Return the value of each point that is a fitted site, and `elsewhere` for the rest."""
@@ -40,6 +45,13 @@ class Constants(TypedDict, total=False):
     """Arrays worked out once from the data. A user's part may add keys of its own."""
 
     times: Float[Any, " T"]
+    time_centre: Float[Any, ""]
+    time_spread: Float[Any, ""]
+    histories: Float[Any, "n T h"]
+    history_means: Float[Any, " h"]
+    mean_centres: Float[Any, "g d"]
+    mean_width: Float[Any, ""]
+    mean_shares: Float[Any, " g"]
     beta_start: Float[Any, " p"]
     beta_unit: Float[Any, " p"]
     spread: Float[Any, " n"]
@@ -85,7 +97,17 @@ class Frame(NamedTuple):
     @property
     def points(self) -> Points:
         """The sites."""
-        return Points(self.coords, self.covariates, None, self.stencil)
+        history = self.constants.get("histories")
+        return Points(self.coords, self.covariates, None, self.stencil, None, history)
+
+    def as_new(self, rows: Any, times: Int[Any, " t"]) -> Points:
+        """Return some sites at some of the data's times, as places that the fit has not seen."""
+        coords, history = self.coords[rows], self.constants.get("histories")
+        stencil = self.stencil and Stencil(*(a[rows] for a in self.stencil))
+        history = None if history is None else history[rows][:, times]
+        return Points(
+            coords, self.covariates[rows], np.full(len(coords), -1), stencil, None, history
+        )
 
     def located(self, points: Points) -> Points:
         """Return some points with their stencil, if there is a lattice."""

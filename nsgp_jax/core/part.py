@@ -1,6 +1,6 @@
 """What every part of a model can say of itself, and the registry of parts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -61,6 +61,10 @@ class Part(Module):
         """Those that its own class was registered with."""
         return _TRAITS.get(type(self), Traits())
 
+    def bound(self, data: Data) -> Any:
+        """Return the part with whatever it must know of the kind of data."""
+        return self
+
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         """Declare the parameters."""
         return {}
@@ -102,6 +106,11 @@ def register(
         raise ValueError(f"the key {key!r} already belongs to {CLASSES[key].__name__}")
     _TRAITS[cls] = Traits(**traits)
     _NAMED.extend((names or {}).items())
+
+
+def as_names(given: str | Sequence[str]) -> tuple[str, ...]:
+    """Return one name, or several, as a tuple."""
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def named(family: type[Family]) -> dict[str, Family]:

@@ -1,4 +1,4 @@
-"""Cross-validation that leaves out whole sites and refits each time."""
+"""Cross-validation that leaves out whole sites, or the future, and refits each time."""
 
 import logging
 from typing import Any, Literal, NamedTuple
@@ -9,6 +9,7 @@ from scipy.cluster.vq import kmeans2
 
 from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.evaluate.rolling import forecast_errors, forecast_folds, stretch
 from nsgp_jax.evaluate.scores import Errors, Scores, errors
 from nsgp_jax.fitting.auto import Auto
 from nsgp_jax.fitting.fit import fit
@@ -18,7 +19,7 @@ from nsgp_jax.model.checks import observed_sites
 from nsgp_jax.model.model import Method, Model
 from nsgp_jax.progress import Progress
 
-Scheme = Literal["kfold", "sites", "blocks"]
+Scheme = Literal["kfold", "sites", "blocks", "rolling"]
 logger = logging.getLogger(__name__)
 
 
@@ -60,6 +61,7 @@ def cross_validate(
     *,
     scheme: Scheme = "kfold",
     folds: int = 5,
+    horizon: int = 1,
     method: Method | None = None,
     seed: int = 0,
     **options: Any,
@@ -70,15 +72,17 @@ def cross_validate(
         model: As in `fit`.
         data: The observations.
         scheme: "kfold" deals the sites out at random, "sites" leaves out one at a time, and
-            "blocks" leaves out compact regions.
+            "blocks" leaves out compact regions. "rolling" forecasts the second half of the record:
+            each fold is a stretch of it, with parameters fitted before that stretch.
         folds: The number of folds; "sites" ignores it.
+        horizon: For "rolling", how many times ahead of its data each forecast is.
         method: As in `fit`.
         seed: That of the folds and of each fit.
         options: Those of the method, as in `fit`.
 
     Returns:
         The pooled `scores`, each fold's `fold_scores` and `statuses`, each site's `fold`, and each
-        observation's predictive probability, `pit`.
+        observation's predictive probability, `pit`. For "rolling", `fold` is each time's, or -1.
 
     Raises:
         InputError: The data are a covariance matrix, there are too few or too many folds, or `fit`
@@ -95,14 +99,26 @@ def cross_validate(
     if data.covariance is not None:
         raise InputError("cross-validation needs the observations, not their covariance matrix")
     random_key(seed)
-    fold = assign_folds(data.coords, scheme, folds, seed)
+    if scheme == "rolling":
+        fold = np.full(len(data.values), -1)
+        for index, rows in enumerate(forecast_folds(data, folds, horizon)):
+            fold[rows] = index
+    elif horizon != 1:
+        raise InputError("a horizon belongs to the rolling scheme; name that scheme too")
+    else:
+        fold = assign_folds(data.coords, scheme, folds, seed)
     pooled, each, statuses = np.full((4, *data.values.shape), np.nan), [], []
     progress = Progress("cross-validating", int(fold.max()) + 1)
     for index in range(fold.max() + 1):
         logger.info("fold %d of %d", index + 1, fold.max() + 1)
-        trained = fit(model, data.select(fold != index), method=method, seed=seed, **options)
-        found = errors(trained, data.select(fold == index))
-        pooled[:, :, fold == index] = found
+        own = np.flatnonzero(fold == index)
+        past = slice(own[0] - horizon + 1)
+        rest = stretch(data, past) if scheme == "rolling" else data.select(fold != index)
+        trained = fit(model, rest, method=method, seed=seed, **options)
+        if scheme == "rolling":
+            pooled[:, own] = found = forecast_errors(trained, data, own, int(horizon))
+        else:
+            pooled[:, :, own] = found = errors(trained, data.select(own))
         each.append(found.scores())
         statuses.append(trained.status)
         progress.advance()

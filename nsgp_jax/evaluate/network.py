@@ -92,7 +92,7 @@ def conditional_variance(fit: Fit, sites: Sites) -> Float[np.ndarray, " m"]:
         for start in range(0, len(sites), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             targets = targets_of(member, sites.select(chunk), with_mean=False)
-            frame = member.frame_for(targets.coords)
+            frame = member.frame_for(targets)
             found = map_draws(_kriging_variance, member, draws, targets, frame=frame)
             total[chunk] += weight * found.mean(axis=0)
     return total
@@ -106,7 +106,10 @@ def _error_covariance(
     total, noise = np.zeros((len(sites), len(sites))), np.zeros(len(sites))
     with jax.enable_x64(True):
         for weight, member in fit.members:
-            model, frame = member.model, member.frame_for(sites.coords)
+            model, frame = (
+                member.model,
+                member.frame_for(targets_of(member, sites, with_mean=False)),
+            )
             shared, varying = member.thinned(10)
             targets = targets_of(member, sites, with_mean=False)
             draws = max((len(values) for values in varying.values()), default=1)

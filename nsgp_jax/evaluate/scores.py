@@ -10,7 +10,7 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.prediction.process import predict
+from nsgp_jax.prediction.process import Prediction, predict
 
 logger = logging.getLogger(__name__)
 
@@ -51,9 +51,13 @@ def errors(fit: Fit, data: Data) -> Errors:
     if not timed and (len(data.values), len(fit.data.values)) != (1, 1):
         raise InputError(
             f"the fit has {len(fit.data.values)} times and the data have {len(data.values)}; "
-            "give observations at times of the fit, with a time column if it has one"
+            "give observations with a time column if the fit has one"
         )
-    prediction, values = predict(fit, data, times=data.times if timed else None), data.values
+    return errors_of(fit, predict(fit, data, times=data.times if timed else None), data.values)
+
+
+def errors_of(fit: Fit, prediction: Prediction, values: Float[np.ndarray, "T m"]) -> Errors:
+    """Compare values with a fit's prediction of them."""
     pit, transform = prediction.cdf(values), fit.model.transform
     if piled := piles_at_zero(transform, fit.data.values):  # take the atom's point nearest 1/2
         pit = np.where(values == 0, np.minimum(pit, 0.5), pit)
@@ -75,7 +79,7 @@ def score(fit: Fit, data: Data) -> Scores:
 
     Args:
         fit: A fitted model.
-        data: Held-out observations, at times of the fit.
+        data: Held-out observations, at any times.
 
     Returns:
         The count `n`, and the `rmse`, `log_score`, `crps` and `coverage95`, in the data's units.

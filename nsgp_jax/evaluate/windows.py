@@ -50,9 +50,9 @@ def observe(remaining: Float[np.ndarray, "m m"], noise: Float[np.ndarray, " m"],
 
 def greedy_by_windows(fit: Fit, candidates: Sites, count: int) -> Int[np.ndarray, " count"]:
     """Choose candidates one at a time. Each choice renews the windows that hold it."""
-    images = fit.images(candidates.coords)
+    images = fit.images(targets_of(fit, candidates, with_mean=False))
     windows = neighbourhoods(coarse_to_fine(images), _WINDOW, _OWN)
-    around = Surroundings(coarse_to_fine(fit.images(fit.data.coords)), _SITES)
+    around = Surroundings(coarse_to_fine(fit.images(fit.frame.points)), _SITES)
     members = [
         (weight, one, one.thinned(1), targets_of(one, candidates, with_mean=False))
         for weight, one in fit.members

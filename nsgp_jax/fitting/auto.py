@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nsgp_jax.core.data import Data
+from nsgp_jax.core.data import Data, as_days
 from nsgp_jax.core.network import spans_space
-from nsgp_jax.core.part import as_part
+from nsgp_jax.core.part import as_names, as_part
 from nsgp_jax.fitting.holdouts import hold_out
 from nsgp_jax.fitting.scale import choose_transform
 from nsgp_jax.fitting.stacking import Entry, entry_for, stack
@@ -41,6 +41,7 @@ _LOW_RANK = 60
 _SPLINE_RANK = 50
 _DEGREES_OF_FREEDOM = 4
 _LEAST_STEPS = 400
+_LEAST_TIMED = 30
 
 logger = logging.getLogger(__name__)
 
@@ -49,8 +50,8 @@ logger = logging.getLogger(__name__)
 class Auto:
     """The default, with any parts that the user has settled. See `Model` for their meaning.
 
-    `covariates`, `harmonics` and `period` are those of `Mean`; they go with whichever mean is used.
-    `errors` is that of `Nugget`.
+    `covariates`, `harmonics`, `period`, `trend` and `regions` are those of `Mean`; they go with
+    whichever mean is used. `errors` is that of `Nugget`.
     """
 
     mean: str | None = None
@@ -63,6 +64,8 @@ class Auto:
     period: float = 365.25
     solver: str | Solver = "auto"
     errors: str | None = None
+    trend: bool = False
+    regions: int | None = None
 
     @property
     def default_method(self) -> Method:
@@ -77,6 +80,8 @@ class Auto:
             covariates=self.covariates,
             harmonics=self.harmonics,
             period=self.period,
+            trend=self.trend,
+            regions=self.regions,
         )
         kind = self.nugget or ("additive" if self.errors else nugget)
         return {
@@ -92,6 +97,15 @@ class Auto:
 def _has_levels(auto: Auto, data: Data) -> bool:
     enough = np.sum(~np.isnan(data.values)) >= 3 * len(data.sites)
     return bool(data.sample_size >= 5 and enough and auto.mean is None)
+
+
+def _has_own_times(data: Data) -> bool:
+    """Whether the sites have times that say more than their coordinates do."""
+    if data.sites.times is None or len(data.sites) < _LEAST_TIMED:
+        return False
+    days, design = as_days(data.sites.times), data.coords - data.coords.mean(axis=0)
+    days = days - days.mean()
+    return bool(np.std(days - design @ np.linalg.lstsq(design, days)[0]) > 0.01 * days.std())
 
 
 def _stretch(data: Data) -> str:
@@ -118,17 +132,18 @@ def _nonstationary(auto: Auto, data: Data, base: Model) -> list[Model]:
         bends = times >= 10 and n >= 4 * (d + 1) and spans_space(data.sites)
         field = VarianceField(correlation="matern32", site_effects=replicated)
         model = Model(variance=field, warp="flow" if bends else warp, **parts)
-        models.append(model.replacing(correlation=base.correlation))
+        models.append(model.replacing(correlation=base.correlation, covariance=base.covariance))
     if (few and replicated) or not base.correlation.in_every_dimension:
         return models
     if n > FEW // 2 and auto.solver == "auto" and times == 1:  # blocks are cheaper for Adam
         auto = dataclasses.replace(auto, solver="vecchia")
     df = _DEGREES_OF_FREEDOM if times == 1 else None
-    robust = convolution(warp=warp, **auto._parts(mean, df=df))
+    varying = partial(convolution, warp=warp, timed=base.timed)
+    robust = varying(**auto._parts(mean, df=df))
     if few or auto.correlation:
         return [*models, robust.replacing(correlation=base.correlation)]
     two_scales = robust.replacing(correlation=Sum(short="matern32"))
-    return [two_scales, convolution(warp=warp, **auto._parts(mean))]
+    return [two_scales, varying(**auto._parts(mean))]
 
 
 def _options(model: Model, data: Data) -> dict[str, Any]:
@@ -146,6 +161,8 @@ def _options(model: Model, data: Data) -> dict[str, Any]:
 def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
     """Choose a transform, then a family of correlation, and stack the candidates."""
     levels, holdout = _has_levels(auto, data), hold_out(data.coords, seed)
+    for name in data.sites.categories.keys() & set(as_names(auto.covariates)):
+        holdout = holdout.keeping(data.sites.covariates[name])
     mean, reasons = "site" if levels else "constant", []
     if auto.transform is None and not auto.errors:
         transform, why = choose_transform(gp(**auto._parts(mean)), data, holdout, seed)
@@ -160,6 +177,11 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
     entries = in_threads(enter, _families(auto, data, mean))
     base = min(entries, key=lambda entry: entry.loss).fit.model
     others = [gp(**auto._parts("constant"))] * levels
+    if _has_own_times(data) and base.correlation.in_every_dimension:
+        entries.append(enter(base.replacing(covariance="metric")))
+        base = min(entries, key=lambda entry: entry.loss).fit.model
+    if base.timed:  # the other forms are tried only if time has helped
+        others += [base.replacing(covariance=form) for form in ("gneiting", "drift")]
     if base.warp.traits.plain and _stretch(data) == "affine":
         others.insert(0, base.replacing(warp="affine"))
     richer = _nonstationary(auto, data, base)

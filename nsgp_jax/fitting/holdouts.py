@@ -27,6 +27,11 @@ class Holdout(NamedTuple):
         """Those that are in any fold."""
         return self.folds.sum(axis=0) > 0
 
+    def keeping(self, levels: Float[np.ndarray, " n"]) -> "Holdout":
+        """Hold out no level of a category whole, since a refit could not estimate it."""
+        folds = self.folds & np.array([np.isin(levels, levels[~fold]) for fold in self.folds])
+        return Holdout(folds[folds.any(axis=1)], self.in_patch[folds.any(axis=0)[self.sites]])
+
     def describe(self) -> str:
         """Count them, in words."""
         patches = self.in_patch.sum()

@@ -221,7 +221,7 @@ def _with_covariates(model: Model | Auto, sites: Sites) -> tuple[list[str], Mode
     names = _independent(mean, sites, [name for name in sites.covariates if name != errors])
     if isinstance(model, Auto):
         return names, dataclasses.replace(model, covariates=tuple(names))
-    mean = Mean(mean.kind, covariates=names, harmonics=mean.harmonics, period=mean.period)
+    mean = dataclasses.replace(mean, covariates=tuple(names))
     return names, model.replacing(mean=mean)
 
 

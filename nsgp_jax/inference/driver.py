@@ -193,11 +193,11 @@ def _with_levels(fit: Fit) -> Fit:
     missing = gaps.missing_index(np.isnan(values))
     frame = fit.frame_for() if missing.size else fit.frame
     levels = np.asarray(_site_levels(fit.model.untransformed(), frame, params, values, missing))
-    covariates, level_fit = fit.model.mean.covariates, None
+    mean, level_fit = Mean(covariates=fit.model.mean.covariates).bound(fit.data), None
     places = len(np.unique(fit.data.coords, axis=0))
-    if places >= 6 + len(covariates) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
+    if places >= 5 + len(mean.labels(1)) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
         solver = fit.model.solver if len(levels) > MOST_AVERAGED else "auto"
-        stationary = Model(mean=Mean(covariates=covariates), solver=solver)
+        stationary = Model(mean=mean, solver=solver)
         checked = checked_problem(stationary, Data(fit.data.sites, levels), every_site=True)
         # Where the axes need not share a unit, only the warp says what a distance is.
         unitless = standard_axes(fit.model, fit.data.sites) is not None

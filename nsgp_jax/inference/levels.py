@@ -44,10 +44,11 @@ class Nodes(NamedTuple):
     precision: Float[np.ndarray, "K n"]
 
 
-def _nodes(frame: Frame, levels: np.ndarray, phis: np.ndarray, ratios: np.ndarray) -> Nodes:
+def _nodes(
+    model: Model, frame: Frame, levels: np.ndarray, phis: np.ndarray, ratios: np.ndarray
+) -> Nodes:
     apart, rows = cdist(frame.coords, frame.coords), []
-    covariates = frame.covariates - frame.covariates.mean(axis=0)
-    design = np.column_stack([np.ones(len(levels)), covariates])
+    design = model.mean.design(frame, frame.points)[:, 0].T
     for phi in phis:
         values, vectors = np.linalg.eigh(np.exp(-phi * apart))
         x, y = vectors.T @ design, levels @ vectors
@@ -65,14 +66,14 @@ def _nodes(frame: Frame, levels: np.ndarray, phis: np.ndarray, ratios: np.ndarra
     return Nodes(*map(np.array, zip(*rows, strict=True)))
 
 
-def _grid(frame: Frame, levels: np.ndarray) -> Nodes:
-    return _nodes(frame, levels, np.exp(1.5 * _SCORES) / frame.radius, _RATIOS)
+def _grid(model: Model, frame: Frame, levels: np.ndarray) -> Nodes:
+    return _nodes(model, frame, levels, np.exp(1.5 * _SCORES) / frame.radius, _RATIOS)
 
 
 def averaged_fit(model: Model, data: Data, problem: Problem) -> Fit:
     """Return draws from the grid's posterior. Each has the scale of highest likelihood."""
     frame = jax.device_get(problem.frame)
-    nodes, n = _grid(frame, data.values[0]), len(data.sites)
+    nodes, n = _grid(model, frame, data.values[0]), len(data.sites)
     weights = softmax(nodes.log_weight - (n - nodes.beta.shape[1]) / 2 * np.log(nodes.squares))
     index = np.searchsorted(np.cumsum(weights), (np.arange(_DRAWS) + 0.5) / _DRAWS)
     sigma2 = nodes.squares[index] / n
@@ -116,9 +117,11 @@ def left_out_levels(fit: Fit) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray
     frame = frame._replace(coords=np.asarray(fit.level_fit.model.warp.at_sites(params, frame)))
     if fit.level_fit.method == "ml":
         ratio = params["nugget"] / params["sigma2"]
-        nodes = _nodes(frame, levels, np.array([params["phi_z"]]), np.array([ratio]))
+        nodes = _nodes(
+            fit.level_fit.model, frame, levels, np.array([params["phi_z"]]), np.array([ratio])
+        )
     else:
-        nodes = _grid(frame, levels)
+        nodes = _grid(fit.level_fit.model, frame, levels)
     freedom, precision = n - 1 - nodes.beta.shape[1], np.maximum(nodes.precision, 1e-12)
     errors = nodes.solved / precision
     whole = nodes.squares[:, None]

@@ -20,7 +20,7 @@ from nsgp_jax.inference.variational.approximate import approximate, refit_steps,
 from nsgp_jax.model.axes import standard_axes
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.padding import padded, resized, sites_to_add
-from nsgp_jax.model.problem import Problem, model_values, on_own_scale, prepare
+from nsgp_jax.model.problem import Problem, first_plan, model_values, on_own_scale, prepare
 from nsgp_jax.progress import Progress
 from nsgp_jax.threads import in_threads
 
@@ -42,7 +42,8 @@ def fits_without(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> list[Fi
         if not model.solver.local and fit.method == "variational":
             near = stationary_start(model, data, problem).near
         elif not model.solver.local and not model.has_latent:
-            near = (search := maximise(model, data, problem, roughly=True)[1]) and search.end.x
+            search = maximise(model, data, problem, roughly=True)[1]
+            near = search.end.x if search else None
 
         def refit(index: int) -> Draws:
             rest = _without(model, data, problem, folds[index])
@@ -72,7 +73,7 @@ def _without(
     data = _blanked(data, hidden)
     frame, seen = problem
     if model.solver.local:
-        blocks = model.solver.plan(data.coords, model_values(model, data)).blocks
+        blocks = first_plan(model, frame, model_values(model, data)).blocks
         frame = frame._replace(plan=dataclasses.replace(frame.plan, blocks=blocks))
     return data, Problem(frame, seen.without(np.flatnonzero(hidden)))
 

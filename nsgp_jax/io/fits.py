@@ -255,6 +255,7 @@ def _unpack(
             (w, _unpack(m, f"{group}/member{i}", arrays, data, None)) for i, (w, m) in members
         )
         return dataclasses.replace(stack[0][1], stack=stack, **said)
+    model = model and model.bound(data)
     if model is not None and "solver" not in model.arguments():  # it was settled by the fit
         model = model.with_solver(specs.decode(record["model"]["arguments"].get("solver", "auto")))
     if model is not None and json.dumps(specs.encode(model)) != json.dumps(record["model"]):

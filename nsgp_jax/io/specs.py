@@ -49,6 +49,8 @@ def encode(value: Any) -> Any:
         return {"part": names[0], "arguments": {k: encode(v) for k, v in fields.items()}}
     if isinstance(value, dict):
         return {"entries": {key: encode(item) for key, item in value.items()}}
+    if isinstance(value, tuple):
+        return [encode(item) for item in value]
     return np.asarray(value).tolist()
 
 

@@ -170,7 +170,7 @@ def to_geopandas(prediction: Any) -> Any:
     """
     if not hasattr(prediction, "latent_variance"):
         raise InputError(f"to_geopandas takes a prediction, not a {type(prediction).__name__}")
-    sites, times, data = prediction.sites, prediction.times, prediction._members[0].fit.data
+    sites, times, data = prediction.sites, prediction.times, prediction._data
     columns = {"mean": prediction.mean, "sd": prediction.variance**0.5}
     columns["sd_latent"] = prediction.latent_variance**0.5
     columns |= zip(

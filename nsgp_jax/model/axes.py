@@ -96,7 +96,7 @@ def fitted_axes(warp: Warp, frame: Frame, draws: dict[str, Any]) -> StandardAxes
     return StandardAxes(frame.centre, frame.constants.get("axes", np.eye(len(matrix))) @ matrix)
 
 
-def _frame_at(warp: Warp, frame: Frame, coords: Array, matrix: Array, spacing: Any) -> Frame:
+def _frame_at(warp: Warp, frame: Frame, coords: Any, matrix: Any, spacing: Any) -> Frame:
     moved = site_frame(coords, frame.covariates, spacing)
     moved = moved._replace(variance=frame.variance, plan=frame.plan, stencil=frame.stencil)
     constants = {**frame.constants, **constants_of(warp, moved), "applied_axes": matrix}

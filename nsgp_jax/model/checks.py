@@ -7,7 +7,7 @@ import numpy as np
 
 from nsgp_jax.core.copies import without_copies
 from nsgp_jax.core.data import Data, Sites
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import TIME, Frame
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import LIMITS
 from nsgp_jax.model.model import Model
@@ -30,7 +30,7 @@ def checked_problem(
     data = data if every_site else observed_sites(data)
     if data.covariance is not None:
         model = _for_covariance(model)
-    model = _with_solver(model, data, method)
+    model = _with_solver(model.bound(data), data, method)
     check_covariates(model, data.sites)
     _check_size(model, data)
     if model.nugget.errors and model.transform != "none":
@@ -79,16 +79,29 @@ def observed_sites(data: Data) -> Data:
 def check_covariates(model: Model, sites: Sites, *, new: bool = False) -> None:
     """Refuse sites that lack a covariate of the model. `new` ones need no known errors."""
     needed = model.needed_columns if new else model.columns
-    if absent := [name for name in needed if name not in sites.covariates]:
-        whose = "mean" if absent[0] in model.mean.covariates else "model"
+    have = {TIME, *sites.covariates, *(sites.histories.keys() & set(model.mean.changing))}
+    if absent := [name for name in needed if name not in have]:
+        if absent[0] in sites.histories:
+            raise InputError(
+                f"the covariate {absent[0]!r} varies in time here, and the model needs one number "
+                "a site"
+            )
+        whose = "mean" if absent[0] in (*model.mean.covariates, *model.mean.changing) else "model"
         raise InputError(
             f"the {whose} needs the covariate {listing(absent)}, which these sites lack; "
             "give sites that have it"
         )
+    for name, labels in model.mean.levels:
+        codes = np.unique(sites.covariates[name]).astype(int)
+        if unseen := [repr(sites.categories[name][code]) for code in codes if not labels[code]]:
+            raise InputError(
+                f"covariate {name!r} is {listing(unseen)} at some of the places, and the fitted "
+                f"sites have only {listing(map(repr, filter(None, labels)), 30)}; leave those out"
+            )
 
 
 def _for_covariance(model: Model) -> Model:
-    if model.transform != "none" or model.autocorrelation or model.mean.harmonics:
+    if model.transform != "none" or model.autocorrelation or model.mean.in_time:
         raise InputError(
             "a covariance matrix allows no transform, harmonics or autocorrelation; "
             "give the observations themselves"

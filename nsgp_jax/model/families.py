@@ -129,6 +129,7 @@ def convolution(
     varying: Sequence[str] = (*QUANTITIES, "nugget"),
     covariates: Sequence[str] = (),
     nugget: str | Noise = "additive",
+    timed: bool = False,
     **parts: Any,
 ) -> Model:
     """Return a kernel convolution (Higdon et al. 1999; Paciorek and Schervish 2006).
@@ -140,6 +141,7 @@ def convolution(
         varying: Which of "variance", "range", "anisotropy" and "nugget" vary.
         covariates: Names of the data's covariates, such as elevation, that they may depend on.
         nugget: "none", "additive" or "relative", or a `Nugget`.
+        timed: For scattered observations, count the time between two as a distance too.
         parts: Other options of `Model`. Under a `Sum`, only the short scale varies.
 
     Returns:
@@ -157,9 +159,10 @@ def convolution(
         check_choice("varying quantity", name, (*QUANTITIES, "nugget"))
     noise = as_part(Noise, nugget, "nugget")
     own = [name for name in names if name != "nugget"]
-    kernels = Convolution(varying=own, covariates=covariates) if own else None
+    kernels = Convolution(varying=own, covariates=covariates, timed=timed)
+    process = kernels if own else "metric" if timed else None
     noise = noise.as_field(covariates) if "nugget" in names else noise
-    return Model(covariance=kernels, nugget=noise, **parts)
+    return Model(covariance=process, nugget=noise, **parts)
 
 
 def _nugget(given: str | Noise, site_effects: bool) -> str | Noise:

@@ -12,7 +12,8 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from nsgp_jax.arrays import Array, Float, Int
-from nsgp_jax.core.frame import Frame, Points
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.frame import TIME, Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params, Space
 from nsgp_jax.core.part import Module, Part, as_part
 from nsgp_jax.core.transforms import TRANSFORMS
@@ -63,7 +64,8 @@ class Model(Module):
         jitter: Added to the diagonal of each correlation matrix.
         solver: "dense" is exact; "vecchia", or a `Vecchia`, is near-linear in the sites; "auto"
             takes the faster one that the model allows.
-        covariance: "blend" or a `Blend`, which build on the correlation; or "car" in its place.
+        covariance: "blend" or a `Blend`, which build on the correlation; "car" in its place; or
+            for scattered observations "metric", "gneiting" or "drift", in space and time.
         time: A part in place of `autocorrelation`, for contributors; see docs/architecture.md.
     """
 
@@ -171,10 +173,15 @@ class Model(Module):
     @property
     def needed_columns(self) -> list[str]:
         """The covariates that new places must have: all but any known errors."""
-        needed = list(self.columns)
+        needed = [name for name in self.columns if name != TIME] + [*self.mean.changing]
         if self.nugget.errors:
             needed.remove(self.nugget.errors)
         return needed
+
+    @property
+    def timed(self) -> bool:
+        """Whether the covariance reads each observation's own time."""
+        return self.covariance is not None and TIME in self.covariance.columns()
 
     @property
     def on_lattice(self) -> bool:
@@ -216,6 +223,12 @@ class Model(Module):
         """Return this model under another solver."""
         return self.replacing(solver=solver)
 
+    def bound(self, data: Data) -> "Model":
+        """Return this model with what its parts must know of the kind of data."""
+        mean, covariance = self.mean.bound(data), self.covariance and self.covariance.bound(data)
+        same = mean is self.mean and covariance is self.covariance
+        return self if same else self.replacing(mean=mean, covariance=covariance)
+
     def untransformed(self) -> "Model":
         """Return the model of the transformed values. Every transform shares its programs."""
         return self if self.transform == "none" else self.replacing(transform="none")
@@ -229,9 +242,9 @@ class Model(Module):
     def own_frame(self, other: "Model", frame: Frame) -> Frame:
         """Return, from the frame of a model that reads more, just what this one would have."""
         own = [other.columns.index(name) for name in self.columns]
-        kept = "times", "beta_start", "beta_unit", "applied_axes"
-        constants: Any = {k: a for k, a in frame.constants.items() if k in kept}
-        if self.covariance or not self.warp.traits.linear:
+        kept = "time", "beta_", "applied_axes", "histor", "mean_"
+        constants: Any = {k: a for k, a in frame.constants.items() if k.startswith(kept)}
+        if (self.covariance and not self.timed) or not self.warp.traits.linear:
             constants = frame.constants
         return frame._replace(
             covariates=frame.covariates[:, own], constants=constants, stencil=None
@@ -312,6 +325,12 @@ class Model(Module):
     def features(self, params: Params, frame: Frame, points: Points, images: Array) -> Features:
         """Return what the covariance of Z needs to know of points that have these images."""
         return self.process.features(params, *self.for_process(frame, points, images))
+
+    def nearness(self, params: Params, frame: Frame, points: Points) -> Float[Array, "m k"]:
+        """Return the points in the space where a local solver looks for neighbours."""
+        images = self.warp(params, frame, points.coords)
+        seen = self.seen_by(self.process, points._replace(coords=images))
+        return self.process.nearness(params, frame, seen)
 
     def for_process(self, frame: Frame, points: Points, images: Array) -> tuple[Frame, Points]:
         """Return the frame and some points as the covariance of Z sees them."""

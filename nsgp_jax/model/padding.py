@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import TIME, Frame
 from nsgp_jax.core.part import CLASSES
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
@@ -18,7 +18,7 @@ from nsgp_jax.model.problem import Problem
 _MOST = 512  # beyond this the extra algebra costs more than compiling does
 _SMALL_SHP = 96
 _BY_SITE = {"latent": 0.0, "site_nugget": 0.0, "noise_factor": 1.0}
-_UNSIZED = ("times", "beta_", "axes", "applied_axes", "lattice_", "spread")
+_UNSIZED = ("time", "mean_", "beta_", "axes", "applied_axes", "lattice_", "spread")
 
 
 def bucket(count: int) -> int:
@@ -38,7 +38,7 @@ def extra_sites(model: Model, frame: Frame) -> int | None:
     suits = (
         all(type(part) in CLASSES.values() for part in parts)
         and all(name.startswith(_UNSIZED) for name in frame.constants)
-        and not (model.on_lattice and model.columns != model.mean.covariates)
+        and not (model.on_lattice and set(model.columns) - {TIME, *model.mean.covariates})
         and not (field and (field.rank or not model.has_latent or model.jitter < 1e-10))
         and not _BY_SITE.keys() & {*model.fixed, *model.priors}
     )

@@ -10,13 +10,15 @@ import numpy as np
 from nsgp_jax.arrays import Array, Float, namespace
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core import lattice
-from nsgp_jax.core.data import Data, Sites, numeric_times
-from nsgp_jax.core.frame import Frame, site_frame, spacing_by_tree
+from nsgp_jax.core.data import Data, Sites, as_days, numeric_times
+from nsgp_jax.core.frame import TIME, Frame, site_frame, spacing_by_tree
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.part import Part
 from nsgp_jax.core.transforms import transformed
 from nsgp_jax.errors import InputError
 from nsgp_jax.model.model import Model
+from nsgp_jax.parts.means import with_regions
+from nsgp_jax.parts.sums import find_regions
 from nsgp_jax.solvers.gaps import Pattern, find_pattern
 from nsgp_jax.solvers.observations import Observations
 
@@ -69,6 +71,7 @@ def build_problem(
     times: Float[Array, " T"] | None = None,
     pattern: Pattern | None = None,
     spacing: Array | None = None,
+    histories: Float[Array, "n T h"] | None = None,
 ) -> Problem:
     """Summarise transformed values. Without a `pattern` they must be complete.
 
@@ -81,6 +84,7 @@ def build_problem(
     pattern = pattern or find_pattern(np.zeros((count, n), bool), model.autocorrelation, None)
     frame = site_frame(coords, covariates, spacing).with_constants(times=times)
 
+    frame = _with_time(model, frame, histories, seen)
     site_means = model.mean.kind == "site"
     tables = xp.concatenate([values[None], model.mean.design(frame, frame.points)])
     tables, counts = xp.where(seen, tables, 0), xp.sum(seen, axis=0) * 1.0
@@ -102,7 +106,7 @@ def build_problem(
         constants |= constants_of(part, model.seen_by(part, frame))
     frame = frame._replace(variance=variance).with_constants(**constants)
     observations = Observations(
-        _compress(tables[:, pattern.complete], model.mean.time_design(frame).shape[1]),
+        _compress(tables[:, pattern.complete], model.mean.time_columns(frame)[pattern.complete]),
         tables[:, pattern.gappy],
         xp.asarray(pattern.missing),
         xp.asarray(count * 1.0),
@@ -113,23 +117,50 @@ def build_problem(
     return Problem(frame, observations)
 
 
-def _compress(tables: Float[Array, "q c n"], waves: int) -> Float[Array, "q r n"]:
+_regions = compiled(find_regions)
+
+
+def _with_time(model: Model, frame: Frame, histories: Array | None, seen: Array) -> Frame:
+    """Add what the mean's terms in time, and a space-time covariance, are centred on."""
+    if TIME in model.columns or model.mean.trend:
+        own = TIME in model.columns
+        clock = frame.covariates[:, model.columns.index(TIME)] if own else frame.constants["times"]
+        frame = frame.with_constants(time_centre=clock.mean(), time_spread=clock.std())
+    if histories is not None:
+        means = np.asarray(histories)[seen.T].mean(axis=0)
+        filled = np.where(np.isnan(histories), means, histories)
+        frame = frame.with_constants(histories=filled, history_means=means)
+    if model.mean.regions:
+        found = _regions(frame._replace(constants={}), model.mean.regions)
+        on_host = isinstance(frame.coords, np.ndarray)
+        frame = with_regions(frame, *(jax.device_get(found) if on_host else found))
+    return frame
+
+
+def _compress(tables: Float[Array, "q c n"], in_time: Float[Array, "c w"]) -> Float[Array, "q r n"]:
     """Rotate the times so that few rows are left; the likelihood cannot tell the difference.
 
-    In time, the design spans at most a constant and the harmonics, each with an offset a site.
+    In time, the design spans at most a constant and these series.
     """
     (_, count, n), xp = tables.shape, namespace(tables)
-    if count <= n + 1 + waves:
+    if count <= n + 1 + in_time.shape[1]:
         return tables
-    in_time = tables[len(tables) - waves :, :, 0].T
     basis = xp.linalg.qr(xp.hstack([tables[0], xp.ones((count, 1)), in_time]))[0]
     return basis.T @ tables
 
 
-def covariate_table(model: Model, sites: Sites) -> Float[np.ndarray, "n c"]:
-    """Return the covariates that the model's parts read, a column each."""
-    columns = [sites.covariates.get(name, np.zeros(len(sites))) for name in model.columns]
+def covariate_table(model: Model, sites: Sites, time: Any = 0.0) -> Float[np.ndarray, "n c"]:
+    """Return the covariates that the model's parts read, a column each. `time` stands in for the
+    sites' own, if they have none."""
+    own = sites.covariates | {TIME: time if sites.times is None else as_days(sites.times)}
+    columns = [np.broadcast_to(own.get(name, 0.0), len(sites)) for name in model.columns]
     return np.reshape(columns, (-1, len(sites))).T
+
+
+def histories_of(model: Model, data: Data) -> Float[np.ndarray, "n T h"] | None:
+    """Return the covariates of the mean that vary in time, at the data's sites and times."""
+    tables = [data.sites.histories[name].at(np.asarray(data.times)) for name in model.mean.changing]
+    return np.transpose(tables) if tables else None
 
 
 def model_values(model: Model, data: Data) -> Float[np.ndarray, "T n"]:
@@ -170,9 +201,9 @@ def prepare(model: Model, data: Data) -> Problem:
     pattern = find_pattern(np.isnan(values), model.autocorrelation, times)
     covariates = covariate_table(model, data.sites)
     spacing = spacing_by_tree(data.coords) if model.solver.local else None
-    frame, observations = build_problem(
-        model, data.coords, values, covariates, times, pattern, spacing
-    )
+    histories = histories_of(model, data)
+    arrays: Any = data.coords, values, covariates, times, pattern, spacing, histories
+    frame, observations = build_problem(model, *arrays)
     if data.covariance is not None:
         size = np.float64(data.sample_size)
         counts = np.full(len(data.sites), size - observations.site_means)
@@ -180,4 +211,13 @@ def prepare(model: Model, data: Data) -> Problem:
         frame = frame._replace(variance=np.diag(data.covariance).mean())
     if model.on_lattice:
         frame = with_stencil(frame.with_constants(**lattice.build(data.coords)))
-    return Problem(frame._replace(plan=model.solver.plan(data.coords, values)), observations)
+    return Problem(frame._replace(plan=first_plan(model, frame, values)), observations)
+
+
+def first_plan(model: Model, frame: Frame, values: Float[np.ndarray, "T n"]) -> Any:
+    """Return the solver's plan before any parameter is known. Time gets the spread of space."""
+    places = frame.coords
+    if model.timed:
+        speed = frame.radius / frame.constants["time_spread"]
+        places = np.column_stack([places, speed * frame.covariates[:, model.columns.index(TIME)]])
+    return model.solver.plan(places, values)

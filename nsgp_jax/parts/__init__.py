@@ -7,6 +7,7 @@ from nsgp_jax.parts import (  # noqa: F401
     flows,
     means,
     noises,
+    spacetime,
     sums,
     times,
     variances,

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.core.data import Data
-from nsgp_jax.core.frame import Frame, Points
+from nsgp_jax.core.frame import TIME, Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params, without_suffix
-from nsgp_jax.core.part import register
+from nsgp_jax.core.part import as_names, register
 from nsgp_jax.errors import InputError
 from nsgp_jax.kernels.convolution import Kernels, local_kernels, overlap
 from nsgp_jax.kernels.correlations import distances
 from nsgp_jax.parts import fields
 from nsgp_jax.parts.correlations import Correlation
 from nsgp_jax.parts.covariances import Built, Features
+from nsgp_jax.parts.spacetime import SPEED, SpaceTime, elapsed, speed_parameter
 from nsgp_jax.parts.sums import Sum
 from nsgp_jax.parts.warps import stretch_basis
 
@@ -26,6 +27,7 @@ QUANTITIES = ("variance", "range", "anisotropy")
 class _Local(NamedTuple):
     kernels: Kernels
     variance: Float[Array, " m"]
+    time: Float[Array, "m 1"] | None
 
 
 class Convolution(Built):
@@ -37,27 +39,37 @@ class Convolution(Built):
     Args:
         varying: Which of "variance", "range" and "anisotropy" vary.
         covariates: Names of the data's covariates, such as elevation, that they may depend on.
+        timed: Count the time between scattered observations as a distance too.
     """
 
     varying: tuple[str, ...] = eqx.field(static=True)
     covariates: tuple[str, ...] = eqx.field(static=True)
 
+    timed: bool = eqx.field(static=True)
+
+    implied = ("timed",)
     effects = fields.effect_names("kernel")
-    meanings = Built.meanings | {
-        "variance_spread": "how much the log variance varies from place to place",
-        "range_spread": "how much the log range varies",
-        "anisotropy_spread": "how much the local anisotropy varies",
-    }
+    meanings = (
+        Built.meanings
+        | SPEED
+        | {
+            "variance_spread": "how much the log variance varies from place to place",
+            "range_spread": "how much the log range varies",
+            "anisotropy_spread": "how much the local anisotropy varies",
+        }
+    )
 
     def __init__(
         self,
         *,
         varying: Sequence[str] = QUANTITIES,
         covariates: Sequence[str] = (),
+        timed: bool = False,
         correlation: Correlation | None = None,
     ) -> None:
         self.varying = tuple(name for name in QUANTITIES if name in varying)
-        self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
+        self.covariates = as_names(covariates)
+        self.timed = timed
         self.correlation = correlation
 
     @property
@@ -65,7 +77,10 @@ class Convolution(Built):
         return True
 
     def columns(self) -> tuple[str, ...]:
-        return self.covariates
+        return (*self.covariates, *[TIME] * self.timed)
+
+    def without_effects(self) -> SpaceTime | None:  # type: ignore[override]
+        return SpaceTime() if self.timed else None
 
     def check(self, data: Data) -> None:
         if not self.base.in_every_dimension:
@@ -76,15 +91,18 @@ class Convolution(Built):
         if not self._widths(data.coords.shape[1]):
             raise InputError("a line has no anisotropy; let the variance or the range vary")
         fields.check_covariates(self.covariates, data)
+        if self.timed:
+            SpaceTime(correlation=self.base).check(data)
 
     def describe(self) -> str:
         by = f" by {' and '.join(self.covariates)}" * bool(self.covariates)
-        return f"{super().describe()} convolved with varying {'/'.join(self.varying)}{by}"
+        where = " in space and time" * self.timed
+        return f"{super().describe()}{where} convolved with varying {'/'.join(self.varying)}{by}"
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         widths = self._widths(frame.coords.shape[1])
         own = fields.declare("kernel", widths, frame, len(self.covariates))
-        return super().parameters(frame) | own
+        return super().parameters(frame) | own | (speed_parameter(frame) if self.timed else {})
 
     def local(self, params: Params, frame: Frame, points: Points) -> tuple[Array, Array]:
         m, d = points.coords.shape
@@ -101,15 +119,19 @@ class Convolution(Built):
 
     def features(self, params: Params, frame: Frame, points: Points) -> Features:
         variance, matrices = self.local(params, frame, points)
-        return _Local(local_kernels(points.coords, matrices, jnp.sqrt(variance)), variance)
+        time = params["speed"] * elapsed(frame, points) if self.timed else None
+        return _Local(local_kernels(points.coords, matrices, jnp.sqrt(variance)), variance, time)
+
+    def nearness(self, params: Params, frame: Frame, points: Points) -> Float[Array, "m k"]:
+        return SpaceTime().nearness(params, frame, points) if self.timed else points.coords
 
     def between(self, params: Params, a: Features, b: Features) -> Float[Array, "n m"]:
         own, (factor, distance) = without_suffix(params, "_z"), overlap(a.kernels, b.kernels)
-        near = factor * self._local(own, distance)
+        near = factor * self._local(own, _with_lag(distance, a, b))
         if not isinstance(self.correlation, Sum):
             return near
         apart = distances(*(jnp.stack(each.kernels.place, axis=1) for each in (a, b)))
-        return self.correlation.with_long(own, near, apart)
+        return self.correlation.with_long(own, near, _with_lag(apart, a, b))
 
     def diagonal(self, params: Params, a: Features) -> Float[Array, " n"]:
         if not isinstance(self.correlation, Sum):
@@ -123,6 +145,13 @@ class Convolution(Built):
     def _widths(self, d: int) -> dict[str, int]:
         widths = {"variance": 1, "range": 1, "anisotropy": len(stretch_basis(d))}
         return {name: widths[name] for name in self.varying if widths[name]}
+
+
+def _with_lag(distance: Float[Array, "n m"], a: _Local, b: _Local) -> Float[Array, "n m"]:
+    """Time is one more axis, along which every kernel is alike."""
+    if a.time is None or b.time is None:
+        return distance
+    return jnp.sqrt(distance**2 + (a.time - b.time.T) ** 2 + 1e-100)
 
 
 def _squared(matrices: Float[Array, "m d d"]) -> Float[Array, "m d d"]:

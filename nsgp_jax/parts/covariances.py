@@ -25,6 +25,10 @@ class Covariance(Part):
         """Work out, once for each point, what `between` needs."""
         return points.coords
 
+    def nearness(self, params: Params, frame: Frame, points: Points) -> Float[Array, "m k"]:
+        """Return the points in a space where the nearest are the most correlated."""
+        return points.coords
+
     def built_on(self, correlation: Correlation) -> "Covariance":
         """Return the covariance of a model that has this correlation."""
         return self

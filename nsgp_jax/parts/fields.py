@@ -68,5 +68,7 @@ def evaluate(
 def check_covariates(names: tuple[str, ...], data: Data) -> None:
     """Refuse a covariate that cannot tell places apart."""
     for name in names:
+        if name in data.sites.categories:
+            raise InputError(f"the covariate {name!r} is a category; only the mean can use one")
         if not np.ptp(data.sites.covariates[name]):
             raise InputError(f"the covariate {name!r} is the same at every site; leave it out")

@@ -14,7 +14,7 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.network import repeated_sites
 from nsgp_jax.core.parameters import Parameter, Params, log_normal, random_effects
-from nsgp_jax.core.part import Part, register
+from nsgp_jax.core.part import Part, as_names, register
 from nsgp_jax.errors import InputError, check_choice, listing
 from nsgp_jax.parts import fields
 
@@ -60,10 +60,6 @@ class Noise(Part):
         return nugget if self.additive else nugget * process_variance
 
 
-def _names(given: str | Sequence[str]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(given)
-
-
 class Nugget(Noise):
     """Independent noise.
 
@@ -81,7 +77,9 @@ class Nugget(Noise):
     kind: Kind = eqx.field(static=True, default="additive")
     site_effects: bool = eqx.field(static=True, default=False, kw_only=True)
     varying: bool = eqx.field(static=True, default=False, kw_only=True)
-    covariates: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, converter=_names)
+    covariates: tuple[str, ...] = eqx.field(
+        static=True, default=(), kw_only=True, converter=as_names
+    )
     df: float | None = eqx.field(static=True, default=None, kw_only=True)
     errors: str | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -124,7 +122,7 @@ class Nugget(Noise):
     def as_field(self, covariates: Sequence[str]) -> Noise:
         if self.kind == "none" or self.varying:
             return self
-        return dataclasses.replace(self, varying=True, covariates=_names(covariates))
+        return dataclasses.replace(self, varying=True, covariates=as_names(covariates))
 
     def columns(self) -> tuple[str, ...]:
         return (*self.covariates, *filter(None, [self.errors]))

@@ -71,6 +71,20 @@ class Sum(Correlation):
         return self.short.parameters(frame) | {"phi": phi} | long | odds
 
 
+def find_regions(frame: Frame, count: int) -> tuple[Float[Array, "k d"], Float[Array, ""]]:
+    """Return the centres of k-means, and the mean squared distance to the nearest."""
+
+    def improve(_: Array, centres: Array) -> Array:
+        nearest = squared_distances(frame.coords, centres).argmin(axis=1)
+        members = jax.nn.one_hot(nearest, count, axis=0) + 1e-12
+        return members @ frame.coords / members.sum(axis=1, keepdims=True)
+
+    start = frame.centre + farthest_first(frame.coords - frame.centre, count + 1)[0][1:]
+    centres = jax.lax.fori_loop(0, 20, improve, start)
+    width = jnp.mean(squared_distances(frame.coords, centres).min(axis=1)) + frame.spacing**2
+    return centres, width
+
+
 class Blend(Built):
     """Fuentes and Smith's weighted sum of independent stationary processes (Huang 2008, 1.1.2).
 
@@ -94,14 +108,7 @@ class Blend(Built):
         return f"{super().describe()} blended over {self.regions} regions"
 
     def constants(self, frame: Frame) -> dict[str, Array]:
-        def improve(_: Array, centres: Array) -> Array:
-            nearest = squared_distances(frame.coords, centres).argmin(axis=1)
-            members = jax.nn.one_hot(nearest, self.regions, axis=0) + 1e-12
-            return members @ frame.coords / members.sum(axis=1, keepdims=True)
-
-        start = frame.centre + farthest_first(frame.coords - frame.centre, self.regions + 1)[0][1:]
-        centres = jax.lax.fori_loop(0, 20, improve, start)
-        width = jnp.mean(squared_distances(frame.coords, centres).min(axis=1)) + frame.spacing**2
+        centres, width = find_regions(frame, self.regions)
         return {"region_centres": centres, "region_width": width}
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:

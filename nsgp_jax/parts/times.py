@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
@@ -19,9 +20,13 @@ class Time(Part):
 
     serial: ClassVar[bool] = False
 
-    def carried(self, params: Params, steps: Int[Array, " gaps"]) -> Float[Array, " gaps"]:
+    def carried(self, params: Params, steps: Array) -> Array:
         """Return the correlation of each time with the one before, this many steps earlier."""
         return 0.0 * steps
+
+    def between(self, params: Params, a: Array, b: Array) -> Array:
+        """Return the correlation of times that lie this many steps after the first."""
+        return jnp.where(a == b, 1.0, self.carried(params, jnp.abs(b - a)))
 
 
 class Markov(Time):
@@ -48,6 +53,11 @@ class Autoregressive(Markov):
 
     def carried(self, params: Params, steps: Int[Array, " gaps"]) -> Float[Array, " gaps"]:
         return params["autocorrelation"] ** steps
+
+    def between(self, params: Params, a: Array, b: Array) -> Array:
+        """Between whole steps, a negative correlation changes sign half way."""
+        rho, turns = params["autocorrelation"], jnp.floor(b + 0.5) - jnp.floor(a + 0.5)
+        return jnp.abs(rho) ** jnp.abs(b - a) * jnp.where((rho < 0) & (turns % 2 == 1), -1, 1)
 
     def describe(self) -> str:
         return "lag-1 autocorrelation"

@@ -19,7 +19,8 @@ from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import AtSites, Model
 from nsgp_jax.parts.covariances import Covariance, Features
 from nsgp_jax.parts.variances import VarianceField
-from nsgp_jax.solvers.base import Moments, Process, Series
+from nsgp_jax.prediction import forecast
+from nsgp_jax.solvers.base import Factor, Moments, Process, Series
 
 _DEAFENING = 1e14  # a site with this much noise tells nothing
 
@@ -49,6 +50,7 @@ class Law(NamedTuple):
     """Y = trend + s Z + noise, with each of the trend and Z Gaussian (Huang 2008, eq. 3.17).
 
     `level_variance` is the part of the trend's that belongs to a new site's level.
+    `noise_share` multiplies the noise where a station's own is partly known.
     """
 
     trend: Float[Array, "*K T m"]
@@ -57,6 +59,12 @@ class Law(NamedTuple):
     z_variance: Float[Array, "*K #T m"]
     local: Local
     level_variance: Any = None
+    noise_share: Any = None
+
+    def noise(self, model: Model) -> Float[Array, "*K #T m"]:
+        """Return the expected variance that noise adds."""
+        noise = self.local.noise(model)[..., None, :]
+        return noise if self.noise_share is None else noise * self.noise_share
 
     def moments(self) -> tuple[Float[Array, "*K T m"], Float[Array, "*K T m"]]:
         """Return the mean and variance of Y without its noise."""
@@ -115,7 +123,7 @@ def _kriged(
     points: Points,
     params: Params,
     local: Local,
-    krige: Callable[[Array], Moments],
+    krige: Callable[[Array], tuple[Moments, Any]],
 ) -> Law:
     """Return the law that `krige` gives from the residuals at the sites.
 
@@ -125,14 +133,30 @@ def _kriged(
     uncertain = params.get("beta_covariance", jnp.zeros(0)).size > 0
     if uncertain:
         tables = jnp.vstack([tables, model.mean.design(frame, frame.points)])
-    kriged, z_variance = krige(tables)
+    (kriged, z_variance, _), share = krige(tables)
+    design = model.mean.design(frame, points, times_asked(frame, series))
     trend_variance = jnp.zeros((1, len(points.coords)))
     if uncertain:
-        shortfall = model.mean.design(frame, points)[:, series.rows] - local.moment(1) * kriged[1:]
+        shortfall = design - local.moment(1) * kriged[1:]
         spread = jnp.tensordot(params["beta_covariance"], shortfall, 1)
         trend_variance = jnp.sum(shortfall * spread, axis=0)
-    trend = model.mean.at(params, frame, points)[series.rows]
-    return Law(trend, trend_variance, kriged[0], z_variance, local)
+    trend = jnp.tensordot(params.get("beta", jnp.zeros(0)), design, 1)
+    return Law(trend, trend_variance, kriged[0], z_variance, local, None, share)
+
+
+def times_asked(frame: Frame, series: Series) -> Float[Array, " t"]:
+    """Return the times to predict, as numbers."""
+    return frame.constants["times"][series.rows] if series.asked is None else series.asked.times
+
+
+def _conditioned(
+    model: Model, factor: Factor, series: Series, new: Features, site: Any, tables: Array
+) -> tuple[Moments, Any]:
+    tables = tables / factor.process.sd
+    found = forecast.condition(factor, series, tables, new)
+    if site is None or not forecast.carries_noise(model, series):
+        return found, None
+    return forecast.with_station_noise(model, factor, series, tables, new, site, found)
 
 
 def conditional_law(
@@ -153,20 +177,22 @@ def conditional_law(
         model.features(params, frame, points, images),
         local_law(model, frame, params, sites, points, images),
     )
-    krige = partial(_standardised, sites.factor.condition, sites.factor.process.sd, series, new)
+    krige = partial(_conditioned, model, sites.factor, series, new, points.site)
     return _kriged(model, frame, series, points, params, local, krige)
 
 
 def left_out_law(model: Model, frame: Frame, params: Params, series: Series) -> Law:
     """Krige each site from the others, with the variance and the image that they imply for it."""
-    sites, points = model.at_sites(params, frame), new_points(frame.coords, frame.covariates)
-    points = points._replace(stencil=frame.stencil)
+    sites, points = model.at_sites(params, frame), frame.as_new(slice(None), series.rows)
     eta = spread = jnp.zeros(len(frame.coords))
     if model.field and sites.loading is not None:
         knots = model.knots(params, frame)
         eta, spread = model.field.left_out(params, sites.loading, sites.images, knots)
     moved = model.features(params, frame, points, model.warp.left_out(params, frame))
-    krige = partial(_standardised, sites.factor.leave_out, sites.factor.process.sd, series, moved)
+
+    def krige(tables: Array) -> tuple[Moments, None]:
+        return sites.factor.leave_out(series, tables / sites.factor.process.sd, moved), None
+
     return _kriged(
         model,
         frame,
@@ -176,12 +202,6 @@ def left_out_law(model: Model, frame: Frame, params: Params, series: Series) -> 
         _local(model, frame, params, points, eta, spread),
         krige,
     )
-
-
-def _standardised(
-    krige: Callable, sd: Array, series: Series, new: Features, tables: Array
-) -> Moments:
-    return krige(series, tables / sd, new)
 
 
 class _Unconditional(Covariance):
@@ -217,7 +237,7 @@ def linear_law(model: Model, frame: Frame, series: Series, points: Points, param
     )
     new = features(points, model.warp(params, frame, points.coords))
     krige = partial(
-        _standardised, model.solver.factor(process, frame.plan).condition, sd, series, new
+        _conditioned, model, model.solver.factor(process, frame.plan), series, new, None
     )
     zeros = jnp.zeros(len(points.coords))
     nugget, known = model.noise_at(params, frame, new_points(*points[:2]))

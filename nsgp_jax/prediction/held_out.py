@@ -29,7 +29,7 @@ def _law(
 def held_out_mixture(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> Mixture | None:
     """Return the predictions, at the `checked_times`, for the sites that are in a fold; or None if
     a refit has no finite estimate."""
-    series, frame, laws = series_of(fit)._replace(rows=checked_times(fit)), fit.frame, []
+    series, frame, laws = series_of(fit)._replace(rows=checked_times(fit)), fit.located, []
     most = affordable_draws(fit, _DRAWS)
     for refit, hidden in zip(fits_without(fit, folds, seed), folds, strict=True):
         if not all(np.isfinite(values).all() for values in refit.draws.values()):
@@ -38,9 +38,8 @@ def held_out_mixture(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> Mix
         rows = np.resize(np.flatnonzero(hidden), folds.sum(axis=1).max())
         if not fit.model.solver.local:
             rows = np.resize(rows, max(bucket(len(rows)), bucket(len(hidden)) * 3 // 8))
-        own = refit.frame_for(frame.coords[rows])
-        stencil = jax.tree.map(lambda a, rows=rows: np.asarray(a)[rows], own.stencil)
-        points = Points(frame.coords[rows], frame.covariates[rows], np.full(len(rows), -1), stencil)
+        points = frame.as_new(rows, series.rows)
+        own = refit.frame_for(points)
         extra = extra_sites(fit.model, own)
         own, known, draws, unseen = with_extra_sites(
             extra, own, series, refit.thinned(most), hidden

@@ -192,8 +192,9 @@ def mixture_of(model: Model, law: Law, each: int, level_freedom: float | None = 
     if level_freedom and second.size > 1:
         factors = 1 / chdtri(level_freedom, ndtr(second))
         latent = latent + (factors / factors.mean() - 1)[..., None] * law.level_variance
-    total = latent + model.nugget.variance(nugget, variance) + max(model.jitter, 1e-16) * variance
-    total = total + local.known[..., None, :]
+    noise = model.nugget.variance(nugget, variance) + max(model.jitter, 1e-16) * variance
+    share = 1 if law.noise_share is None else law.noise_share
+    total = latent + share * (noise + local.known[..., None, :])
     means = (law.trend + np.sqrt(variance) * law.z_mean).reshape(-1, times, points)
     total, latent = (np.reshape(a, (len(means), -1, points)) for a in (total, latent))
     return Mixture(np.full(len(means), 1 / len(means)), means, total, latent, model.transform)

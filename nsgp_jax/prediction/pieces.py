@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.process import Prediction
 from nsgp_jax.prediction.tails import Tails
-from nsgp_jax.prediction.targets import Places, as_sites, time_rows
+from nsgp_jax.prediction.targets import Places, as_sites
+from nsgp_jax.prediction.when import asked_times, note_times
 from nsgp_jax.progress import Progress
 
 _PIECE_VALUES = 250_000
@@ -49,9 +50,8 @@ class Pieces:
     """
 
     def __init__(self, fit: Fit, at: Places, times: ArrayLike | None = None) -> None:
-        self.fit, self.sites, self.asked = fit, as_sites(fit, at), times
-        rows = slice(None) if times is None else time_rows(fit, times)
-        self.times = None if fit.data.times is None else fit.data.times[rows]
+        self.fit, self.sites, self.times = fit, as_sites(fit, at), asked_times(fit, times)
+        note_times(fit, self.sites, self.times)
 
     def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
         count = len(self.sites)
@@ -63,6 +63,6 @@ class Pieces:
             if size < count:
                 tails.among = f"among points {first + 1:,} to {first + size:,}, "
             sites = self.sites.select(slice(first, first + size))
-            columns = _Piece(self.fit, sites, False, self.asked).columns(tails)
+            columns = _Piece(self.fit, sites, False, self.times).columns(tails)
             yield {name: column[..., start - first :] for name, column in columns.items()}
             progress.advance(first + size - start)

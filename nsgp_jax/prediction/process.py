@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core import labels
-from nsgp_jax.core.data import Sites
+from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import LOGARITHMS, piles_at_zero
@@ -31,7 +31,8 @@ from nsgp_jax.prediction.conditional import (
 )
 from nsgp_jax.prediction.mixture import Mixture, combine, mixture_of, pool
 from nsgp_jax.prediction.tails import REACH, Tails
-from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of, time_rows
+from nsgp_jax.prediction.targets import Places, as_sites, recent_constants, series_of, targets_of
+from nsgp_jax.prediction.when import asked_times, at_each_time, note_times
 from nsgp_jax.progress import Progress
 from nsgp_jax.solvers.base import Series
 from nsgp_jax.threads import in_threads
@@ -58,7 +59,7 @@ def _laws(
     law = linear_law if linear else partial(conditional_law, hidden=hidden)
     targets = frame.located(targets)
     laws = over_draws(model, lambda p: law(model, frame, series, targets, p), shared, varying)
-    return laws, (*laws.moments(), laws.local.noise(model)[:, None])
+    return laws, (*laws.moments(), laws.noise(model))
 
 
 @compiled
@@ -117,10 +118,20 @@ class _Member:
     """One fit of a stack, ready to give its laws at any slice of the points."""
 
     def __init__(
-        self, fit: Fit, weight: float, sites: Sites, linear: bool, rows: np.ndarray
+        self,
+        fit: Fit,
+        weight: float,
+        sites: Sites,
+        linear: bool,
+        times: np.ndarray | None,
+        recent: Data | None,
     ) -> None:
         self.fit, self.weight, self.linear = fit, weight, linear
-        self.series, self.targets = series_of(fit)._replace(rows=rows), targets_of(fit, sites)
+        self.series, self.targets = (
+            series_of(fit, times, recent),
+            targets_of(fit, sites, times=times),
+        )
+        self.recent = recent and recent_constants(fit, recent)
         most = COMPONENTS if len(fit.data.sites) <= _MANY_SITES else COMPONENTS // 8
         budget = 2 * max(most // 20, 8, round(most * weight / 2))  # draws may come in pairs
         self.shared, self.varying = fit.thinned(affordable_draws(fit, budget), bootstrap=True)
@@ -134,13 +145,13 @@ class _Member:
         if fit.levels is not None:
             site, counts = (
                 np.asarray(self.targets.site),
-                np.sum(~np.isnan(self.series.values), axis=0),
+                np.sum(~np.isnan(fit.data.values), axis=0),
             )
             mean, variance = level_law(fit, sites)
             self.levels = Levels(
                 np.where(site >= 0, fit.levels[site], mean),
                 np.where(site >= 0, 0, variance),
-                np.where(site >= 0, 1 / counts[site], -1 / len(self.series.values)),
+                np.where(site >= 0, 1 / counts[site], -1 / len(fit.data.values)),
             )
 
     def laws(
@@ -178,7 +189,8 @@ class _Member:
         fit, count = self.fit, len(index)
         index = index if count > _STRIP else np.resize(index, bucket(count))
         targets = jax.tree.map(lambda a: a[index], self.targets)
-        frame, draws = fit.frame_for(targets.coords), (self.shared, self.varying)
+        frame, draws = fit.frame_for(targets), (self.shared, self.varying)
+        frame = frame.with_constants(**self.recent or {})
         extra = None if self.linear else extra_sites(fit.model, frame)
         frame, series, draws, hidden = with_extra_sites(extra, frame, self.series, draws)
         with jax.enable_x64(True):
@@ -200,16 +212,28 @@ class Prediction:
     """
 
     def __init__(
-        self, fit: Fit, sites: Sites, linear: bool, times: ArrayLike | None, *, warn: bool = False
+        self,
+        fit: Fit,
+        sites: Sites,
+        linear: bool,
+        times: ArrayLike | None,
+        *,
+        warn: bool = False,
+        recent: Data | None = None,
     ) -> None:
-        rows = np.arange(len(fit.data.values)) if times is None else time_rows(fit, times)
-        self.sites, self.times = sites, None if fit.data.times is None else fit.data.times[rows]
-        self._shape = (len(rows), len(sites))
-        check_limit("predictions", math.prod(self._shape))
+        self.sites, self.times, self._data = sites, asked_times(fit, times), fit.data
+        self._table = (1 if self.times is None else len(self.times), len(sites))
+        check_limit("predictions", math.prod(self._table))
+        if warn:
+            note_times(fit, sites, self.times)
+        sites = at_each_time(fit, sites, self.times)
+        self._shape = (math.prod(self._table) // len(sites), len(sites))
         self._members = [
-            _Member(member, weight, sites, linear, rows) for weight, member in fit.members
+            _Member(member, weight, sites, linear, self.times, recent)
+            for weight, member in fit.members
         ]
-        n, gaps = len(fit.data.sites), self._members[0].series.missing[rows].size
+        series, n = self._members[0].series, len(fit.data.sites)
+        gaps = series.missing.shape[1] * self._shape[0] * (1 if series.asked is None else 4)
         a_point = self._shape[0] * sum(m.draws * m.each for m in self._members) + gaps
         local = all(member.model.solver.local for _, member in fit.members)
         most = max(1, min(_CHUNK_VALUES // a_point, 2**20 if local else max(2**23 // n, 3 * n)))
@@ -322,7 +346,7 @@ class Prediction:
     ) -> np.ndarray:
         values = labels.align(values, self.sites.known, self.times)
         try:
-            table = np.broadcast_to(np.asarray(values, float), self._shape)
+            table = np.broadcast_to(np.asarray(values, float), self._table).reshape(self._shape)
         except ValueError:
             raise InputError(
                 f"the values must have the prediction's shape, {self.mean.shape}"
@@ -331,7 +355,7 @@ class Prediction:
 
     def _chunks(self) -> Iterator[tuple[list[tuple], np.ndarray]]:
         """Yield chunks of one size, so that there is one compilation. Small results are kept."""
-        count = len(self.sites)
+        count = self._shape[1]
         starts = range(0, count, self._chunk)
         progress = Progress("predicting", len(starts) * self._chunk * len(self._members))
         for start in starts:
@@ -343,30 +367,33 @@ class Prediction:
 
     def _gather(self, function: Callable[[list[tuple], np.ndarray], Any]) -> np.ndarray:
         parts = [np.asarray(function(laws, index)) for laws, index in self._chunks()]
-        whole = np.concatenate(parts, axis=-1)[..., : len(self.sites)]
+        whole = np.concatenate(parts, axis=-1)[..., : self._shape[1]]
+        whole = whole.reshape(*whole.shape[:-2], *self._table)
         return whole if self.times is not None else whole[..., 0, :]
 
     def __repr__(self) -> str:
-        return f"Prediction({len(self.sites)} points, {self._shape[0]} times)"
+        return f"Prediction({len(self.sites)} points, {self._table[0]} times)"
 
 
 def predict(
     fit: Fit, at: Places, *, times: ArrayLike | None = None, predictor: Predictor = "best"
 ) -> Prediction:
-    """Predict the process at new points, at each time of the data.
+    """Predict the process at any points and times.
 
     The prediction averages over the fit's draws, or over its bootstrap if it has one.
 
     Args:
         fit: A fitted model.
         at: Coordinates in the plane of the fit, or `Sites`, or `Data` whose sites to use.
-        times: Those of the data's times to predict; all by default.
+        times: Any dates or numbers; by default the data's. Away from the data's times a fit with
+            autocorrelation forecasts, and any other gives the climate. After a fit to scattered
+            observations, the default is each place's own time.
         predictor: "best" averages over the variance field: Huang's PBP, or with fixed parameters
             MBP, or with a fixed alpha too BP. "linear" kriges with SHP's unconditional covariance:
             PBLUP, or with fixed parameters BLUP.
 
     Returns:
-        A `Prediction`, in the data's units. Its arrays have shape (m,), or (T, m) for replicates.
+        A `Prediction`, in the data's units. Its arrays have shape (m,), or (T, m) with times.
 
     Raises:
         InputError: The places, times or predictor do not suit the fit.

@@ -5,6 +5,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.compiling import compiled
@@ -17,12 +18,15 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
+from nsgp_jax.prediction import forecast
+from nsgp_jax.prediction.conditional import times_asked
 from nsgp_jax.prediction.process import level_law
 from nsgp_jax.prediction.structure import draw_local
 from nsgp_jax.prediction.tails import Tails
 from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
+from nsgp_jax.prediction.when import asked_times, at_each_time, note_times
 from nsgp_jax.progress import Progress
-from nsgp_jax.solvers.base import Series
+from nsgp_jax.solvers.base import Process, Series
 from nsgp_jax.threads import in_threads
 
 
@@ -38,6 +42,17 @@ def _in_time(shocks: Float[Array, "T m"], carried: Array | None) -> Float[Array,
     return jax.lax.scan(carry_over, shocks[0], (jnp.append(0, carried), shocks))[1]
 
 
+def _timeline(process: Process, series: Series) -> tuple[Array, Array, Array | None]:
+    """Put the data's times and any new ones in order. Return where those that are asked for come,
+    where the data's come, and the correlation of each with the one before."""
+    count = len(series.values)
+    if series.asked is None:
+        return series.rows, jnp.arange(count), process.carried(series.serial)
+    places = jnp.concatenate([series.asked.known, series.asked.place])
+    order, line = jnp.argsort(jnp.argsort(places, stable=True)), jnp.sort(places)
+    return order[count:], order[:count], process.time.between(process.params, line[:-1], line[1:])
+
+
 @compiled
 def _realisations(
     model: Model,
@@ -51,6 +66,7 @@ def _realisations(
     noise: bool,
 ) -> Float[Array, "K T m"]:
     """Simulate sites and targets together, then krige the mismatch at the sites away."""
+    n, timeline = len(frame.coords), series.asked is not None
 
     def one(draw: tuple[Params, PRNGKeyArray]) -> Array:
         params, keys = shared | draw[0], jax.random.split(draw[1], 4)
@@ -60,27 +76,44 @@ def _realisations(
             )
         sites = model.at_sites(params, frame)
         new, variance, own = draw_local(model, frame, params, sites, targets, keys[1])
-        factor, carried = sites.factor, sites.factor.process.carried(series.serial)
-        drawn = factor.sample(keys[2], series, new, max(model.jitter, 1e-9))
+        factor, (rows, own_rows, carried) = sites.factor, _timeline(sites.factor.process, series)
+        whole = series._replace(values=jnp.zeros((len(rows) * timeline + len(series.values), n)))
+        drawn = factor.sample(keys[2], whole, new, max(model.jitter, 1e-9))
         at_sites, z = (_in_time(part, carried) for part in drawn)
+        errors = noise * jnp.sqrt(own) * _in_time(jax.random.normal(keys[3], z.shape), carried)
+        z, errors, mismatch = z[rows], errors[rows], None
         if conditional:
             seen = (series.values - model.mean.at(params, frame, frame.points)) / factor.process.sd
-            z += factor.condition(series, (seen - at_sites)[None], new).mean[0]
-        errors = noise * jnp.sqrt(own) * _in_time(jax.random.normal(keys[3], z.shape), carried)
-        return model.mean.at(params, frame, targets) + jnp.sqrt(variance) * z + errors
+            mismatch = (seen - at_sites[own_rows])[None]
+            z += forecast.condition(factor, series, mismatch, new).mean[0]
+        anomalies = jnp.sqrt(variance) * z + errors
+        if noise and mismatch is not None and forecast.carries_noise(model, series):
+            site = jnp.asarray(targets.site)
+            observed, features = forecast.as_observed(model, factor, new, site)
+            kriged = forecast.condition(observed, series, mismatch, features).mean[0]
+            stations = factor.process.sd[site] * (at_sites[rows][:, site] + kriged)
+            lasting = series.asked.is_new[:, None] & (site >= 0)  # type: ignore[union-attr]
+            anomalies = jnp.where(lasting, stations, anomalies)
+        return model.mean.at(params, frame, targets, times_asked(frame, series)) + anomalies
 
     return jax.lax.map(one, (varying, keys))
 
 
 def _simulate(
-    fit: Fit, sites: Sites, count: int, conditional: bool, noise: bool, rng: np.random.Generator
+    fit: Fit,
+    sites: Sites,
+    times: np.ndarray | None,
+    count: int,
+    conditional: bool,
+    noise: bool,
+    rng: np.random.Generator,
 ) -> Float[np.ndarray, "count T m"]:
     shared, varying = fit.thinned(sys.maxsize, bootstrap=True)
     picked = rng.integers(max(map(len, varying.values()), default=1), size=count)
     varying = {name: values[picked] for name, values in varying.items()}
     keys = jax.random.split(random_key(int(rng.integers(2**62))), count)
-    targets = targets_of(fit, sites)
-    frame, series = fit.frame_for(sites.coords, joint=True), series_of(fit)
+    targets = targets_of(fit, sites, times=times)
+    frame, series = fit.frame_for(targets, joint=True), series_of(fit, times)
     step = 1 if fit.model.solver.local else count
     progress = Progress("simulating", count)
 
@@ -88,16 +121,15 @@ def _simulate(
         own = jax.tree.map(lambda a: a[start : start + step], (varying, keys))
         return _realisations(fit.model, frame, series, targets, shared, *own, conditional, noise)
 
-    first, *rest = range(0, count, step)
-    parts = [np.asarray(some(first))]
-    progress.advance(step)
-    values = np.concatenate(parts + in_threads(some, rest, progress.advance))
+    values = np.concatenate(
+        in_threads(some, [*range(0, count, step)], lambda: progress.advance(step))
+    )
     if fit.levels is not None:
         if fit.level_fit is None:
             mean, variance = level_law(fit, sites)
             levels = rng.normal(mean, np.sqrt(variance), (count, 1, len(sites)))
         else:
-            levels = _simulate(fit.level_fit, sites, count, True, True, rng)
+            levels = _simulate(fit.level_fit, sites, None, count, True, True, rng)
         values += np.asarray(targets.take(fit.levels, levels))
     return values
 
@@ -106,6 +138,7 @@ def simulate(
     fit: Fit,
     at: Places,
     *,
+    times: ArrayLike | None = None,
     draws: int = 1,
     conditional: bool = True,
     noise: bool = False,
@@ -118,6 +151,7 @@ def simulate(
     Args:
         fit: A fitted model.
         at: Coordinates in the plane of the fit, or `Sites`, or `Data` whose sites to use.
+        times: As in `predict`.
         draws: The number of realisations.
         conditional: Whether realisations honour the observed values. If not, they still share the
             fitted mean, warp and variance field.
@@ -125,7 +159,7 @@ def simulate(
         seed: That of the random numbers.
 
     Returns:
-        An array of shape (draws, m) for a single realisation, and (draws, T, m) for replicates.
+        An array of shape (draws, m) for a single realisation, and (draws, T, m) with times.
 
     Raises:
         InputError: The places do not suit the fit, or too much is asked for.
@@ -137,17 +171,21 @@ def simulate(
         >>> ns.simulate(fitted, [0.5, 4.0], draws=3).shape
         (3, 2)
     """
-    sites = as_sites(fit, at)
+    places = as_sites(fit, at)
+    times = asked_times(fit, times)
+    note_times(fit, places, times)
+    sites = at_each_time(fit, places, times)
     if draws < 1:
         raise InputError(f"draws is {draws}; give 1 or more")
     local = all(member.model.solver.local for _, member in fit.members)
     check_limit("points simulated by blocks" if local else "jointly simulated points", len(sites))
-    check_limit("predictions", draws * len(fit.data.values) * len(sites))
+    extra = 0 if times is None or times is fit.data.times else len(times) * fit.data.replicated
+    check_limit("predictions", draws * len(sites) * (len(fit.data.values) + extra))
     with jax.enable_x64(True):
         rng = np.random.default_rng(jax.random.key_data(random_key(seed)).tolist())
         counts = rng.multinomial(draws, [weight for weight, _ in fit.members])
         parts = [
-            _simulate(member, sites, int(count), conditional, noise, rng)
+            _simulate(member, sites, times, int(count), conditional, noise, rng)
             for count, (_, member) in zip(counts, fit.members, strict=True)
             if count
         ]
@@ -165,4 +203,4 @@ def simulate(
         raise FitError(
             f"undoing the {transform} transform overflows; use sqrt or a constant variance"
         )
-    return values if fit.data.replicated else values[:, 0]
+    return values[:, 0] if times is None else values.reshape(draws, len(times), -1)

@@ -1,20 +1,18 @@
 """Check the places that a user asks about, and put them and the data in traceable form."""
 
-import copy
-from contextlib import suppress
-
 import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.data import Data, Sites, numeric_times
 from nsgp_jax.core.frame import Points
-from nsgp_jax.errors import InputError, listing
+from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.checks import check_covariates
-from nsgp_jax.model.problem import covariate_table, model_values
+from nsgp_jax.model.problem import covariate_table, histories_of, model_values
 from nsgp_jax.prediction.places import in_plane_of
+from nsgp_jax.prediction.when import history_at, placed, time_rows
 from nsgp_jax.solvers import gaps
 from nsgp_jax.solvers.base import Series
 
@@ -48,45 +46,46 @@ def matching_sites(fit: Fit, sites: Sites) -> Int[np.ndarray, " m"]:
     return found
 
 
-def targets_of(fit: Fit, sites: Sites, *, with_mean: bool = True) -> Points:
+def targets_of(
+    fit: Fit, sites: Sites, *, with_mean: bool = True, times: np.ndarray | None = None
+) -> Points:
     """Return the places in traceable form. Unless `with_mean`, its covariates may be absent."""
+    model, history = fit.model, None
     if not with_mean:
-        own, count = fit.model.columns, len(fit.model.mean.covariates)
-        blank = dict.fromkeys(set(own[:count]) - set(own[count:]), np.zeros(len(sites)))
-        sites = copy.copy(sites)
-        sites.covariates = blank | sites.covariates
-    check_covariates(fit.model, sites, new=True)
-    return Points(sites.coords, covariate_table(fit.model, sites), matching_sites(fit, sites))
+        others = set(model.columns[len(model.mean.covariates) :])
+        unread = {*model.mean.covariates, *model.mean.changing} - others
+        sites, own = sites.without(*unread), fit.data.sites.covariates
+        sites.covariates |= {k: np.full(len(sites), own[k][0] if k in own else 0.0) for k in unread}
+    check_covariates(model, sites, new=True)
+    covariates = covariate_table(model, sites, fit.frame.constants.get("time_centre", 0.0))
+    if with_mean:
+        history = history_at(fit, sites, times)
+    return Points(sites.coords, covariates, matching_sites(fit, sites), history=history)
 
 
-def time_rows(fit: Fit, times: ArrayLike) -> Int[np.ndarray, " t"]:
-    """Return the position of each of these times among those of the fit."""
-    own, asked = fit.data.times, np.atleast_1d(times)
-    if own is None:
-        raise InputError("the fit is of one realisation, with no times; leave the times out")
-    with suppress(ValueError):
-        if own.dtype.kind == "M" and asked.dtype.kind in "MUO":
-            asked = asked.astype(own.dtype)
-        elif own.dtype.kind in "iuf" and asked.dtype.kind == "U":
-            asked = asked.astype(float)
-    rows = {label: row for row, label in enumerate(own.tolist())}
-    unknown = [label for label in asked.tolist() if label not in rows]
-    if unknown or not asked.size:
-        raise InputError(
-            f"time {listing(unknown)} is not in the fit, which predicts new places at its own "
-            "times; give some of those"
-        )
-    return np.array([rows[label] for label in asked.tolist()])
+def recent_constants(fit: Fit, recent: Data) -> dict[str, np.ndarray]:
+    """Return the constants that change when predictions are conditional on other data."""
+    constants = {"times": numeric_times(recent)}
+    if (histories := histories_of(fit.model, recent)) is not None:
+        constants["histories"] = np.nan_to_num(histories)
+    return constants
 
 
-def series_of(fit: Fit) -> Series:
-    """Return the data that predictions are conditional on."""
+def series_of(fit: Fit, times: np.ndarray | None = None, recent: Data | None = None) -> Series:
+    """Return the data that predictions at these times are conditional on: the fit's, or `recent`
+    ones at the same sites."""
     if fit.data.covariance is not None:
         raise InputError(
             "this fit saw only a covariance matrix, so it has no values to predict from; "
             "use ns.covariance or ns.variance_field"
         )
-    values = model_values(fit.model, fit.data) - (0 if fit.levels is None else fit.levels)
-    missing, times = np.isnan(values), np.asarray(fit.frame.constants["times"])
-    serial = gaps.find_pattern(missing, fit.model.autocorrelation, times).serial
-    return Series(values, gaps.missing_index(missing), serial, np.arange(len(values)))
+    data = recent or fit.data
+    values = model_values(fit.model, data) - (0 if fit.levels is None else fit.levels)
+    missing, rows = np.isnan(values), time_rows(data, times)
+    serial = gaps.find_pattern(missing, fit.model.autocorrelation, numeric_times(data)).serial
+    index = gaps.missing_index(missing)
+    if recent and serial and index.size:  # so that one program serves many origins
+        index, cells = gaps.rounded_up(index, serial[1], len(data.sites))
+        serial = serial[0], cells
+    asked = placed(data, times) if times is not None and (rows < 0).any() else None
+    return Series(values, index, serial, rows, asked)

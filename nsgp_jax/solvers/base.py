@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
+from nsgp_jax.arrays import Array, Bool, Float, Int, PRNGKeyArray
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.part import Part
@@ -60,16 +60,39 @@ class Process(NamedTuple):
         return self.covariance.diagonal(self.params, self.features) + self.noise
 
 
+class Asked(NamedTuple):
+    """Times to predict, of which some are new.
+
+    Attributes:
+        times: As numbers.
+        place, known: The steps from the data's first time to each of these, and of the data's.
+        sides, present: The data's rows at or before, and after, each; and whether there is one
+            that matters.
+    """
+
+    times: Float[Any, " t"]
+    place: Float[Any, " t"]
+    sides: Int[Any, "2 t"]
+    present: Bool[Any, "2 t"]
+    known: Float[Any, " T"]
+
+    @property
+    def is_new(self) -> Bool[Any, " t"]:
+        """Whether each is none of the data's."""
+        return self.present[1] | (self.place != self.known[self.sides[0]])
+
+
 class Series(NamedTuple):
     """The transformed values less any site levels, with NaN in the gaps, and the gaps' index.
 
-    `rows` are the times to predict.
+    `rows` are the times to predict, unless others are `asked`.
     """
 
     values: Float[Any, "T n"]
     missing: Int[Any, "T g"]
     serial: tuple[Int[Any, " steps"], Int[Any, "2 M"]] | None
     rows: Int[Any, " t"]
+    asked: Asked | None = None
 
 
 def complete_series(values: Float[Any, "T n"]) -> Series:
@@ -78,10 +101,15 @@ def complete_series(values: Float[Any, "T n"]) -> Series:
 
 
 class Moments(NamedTuple):
-    """The mean of Z given each table, and its variance, at the times of `Series.rows`."""
+    """The mean of Z given each table, and its variance, at the times of `Series.rows`.
+
+    For new times under autocorrelation, `gaps` is the part of the variance that is due to gaps,
+    and that part's covariance with the next time.
+    """
 
     mean: Float[Array, "k t m"]
     variance: Float[Array, "#t m"]
+    gaps: Float[Array, "2 t m"] | None = None
 
 
 class Factor(eqx.Module):

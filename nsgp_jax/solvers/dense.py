@@ -41,16 +41,24 @@ class DenseFactor(Factor):
             tables = filled.tables
         solved = tables[:, series.rows] @ whiten.T @ whiten
 
-        def krige(new: Features) -> tuple[Array, Array]:
+        def krige(new: Features) -> Moments:
             cross = process.cross(new)
             variance = (process.covariance.diagonal(process.params, new) - norms(cross))[None]
-            if series.missing.size:  # what the filled gaps add at each time
-                at_gaps = gaps.rows_at_gaps(precision @ cross, series.missing[series.rows])
-                variance += jnp.sum(at_gaps * (filled.covariance[series.rows] @ at_gaps), axis=1)
-            return solved @ cross, variance
+            if not series.missing.size:
+                return Moments(solved @ cross, variance)
 
-        mean, variance = _in_tiles(krige, new, len(whiten))
-        return Moments(mean, jnp.maximum(variance, 0))
+            def at_gaps(rows: Array) -> Array:
+                return gaps.rows_at_gaps(precision @ cross, series.missing[rows])
+
+            now, following = at_gaps(series.rows), (series.rows + 1) % len(series.values)
+            added = jnp.sum(now * (filled.covariance[series.rows] @ now), axis=1)
+            if series.asked is None or filled.onward is None:
+                return Moments(solved @ cross, variance + added)
+            onward = jnp.sum(now * (filled.onward[series.rows] @ at_gaps(following)), axis=1)
+            return Moments(solved @ cross, variance + added, jnp.stack([added, onward]))
+
+        found = _in_tiles(krige, new, len(whiten))
+        return found._replace(variance=jnp.maximum(found.variance, 0))
 
     def leave_out(self, series: Series, tables: Float[Array, "k T n"], moved: Features) -> Moments:
         """With Q the precision of a time, that of all sites but i is Q - q_i q_i' / Q_ii."""

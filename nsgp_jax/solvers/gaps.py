@@ -34,14 +34,31 @@ class Pattern(NamedTuple):
     serial: tuple[Any, Any] | None
 
 
+def time_steps(times: np.ndarray) -> Int[np.ndarray, " steps"]:
+    """Count the steps between consecutive times. A step is the median interval."""
+    intervals = np.diff(times)
+    return np.maximum(np.rint(intervals / np.median(intervals if len(intervals) else 1)), 1).astype(
+        int
+    )
+
+
+def rounded_up(
+    index: Int[np.ndarray, "T m"], cells: Int[np.ndarray, "2 M"], n: int
+) -> tuple[Int[np.ndarray, "T w"], Int[np.ndarray, "2 W"]]:
+    """Pad the gaps of correlated times to a few shapes."""
+    extra = 2 ** max(cells.shape[1].bit_length(), 5) - cells.shape[1]
+    width = 2 ** max(index.shape[1].bit_length(), 3) - index.shape[1]
+    padding = np.repeat([[0], [n]], extra, axis=1)
+    return np.pad(index, ((0, 0), (0, width)), constant_values=n), np.hstack([cells, padding])
+
+
 def find_pattern(missing: np.ndarray, serial: bool, times: np.ndarray | None) -> Pattern:
-    """Index the gaps. Under autocorrelation a step is the median interval between times."""
+    """Index the gaps."""
     small = missing.shape[1] <= _FEW_SITES and len(missing) <= _FEW_TIMES
     gappy = missing.any(axis=1) | serial | (small and missing.any())
     links = None
     if serial:
-        intervals = np.ones(len(missing) - 1) if times is None else np.diff(times)
-        steps = np.maximum(np.rint(intervals / np.median(intervals)), 1).astype(int)
+        steps = time_steps(np.arange(len(missing)) if times is None else times)
         links = steps, np.array(np.nonzero(missing))
     index = missing_index(missing[gappy])
     return Pattern(np.flatnonzero(~gappy), np.flatnonzero(gappy), index, links)
@@ -81,6 +98,7 @@ class Filled(NamedTuple):
     solved: Float[Array, "k T n"]
     covariance: Float[Array, "T m m"]
     log_det: Float[Array, ""]
+    onward: Float[Array, "T m m"] | None = None  # their covariance with those of the next time
 
 
 def fill_independent(precision: Array, tables: Array, index: Int[Array, "T m"]) -> Filled:
@@ -146,9 +164,12 @@ def fill_serial(
         return Filled(tables, solved, jnp.zeros((*index.shape, 0)), jnp.zeros(()))
     times, sites = cells
     among = in_time.block(times) * precision[sites[:, None], sites]
-    joint, log_det = invert(among if kept is None else cut_off(among, kept[sites]))
-    filled = tables.at[:, times, sites].add(-solved[:, times, sites] @ joint)
+    joint, log_det = invert(cut_off(among, sites < len(precision) if kept is None else kept[sites]))
+    filled = tables.at[:, times, sites].add(-solved[:, times, sites] @ joint, mode="drop")
     real = index < len(precision)
     place = jnp.where(real, jnp.cumsum(real).reshape(real.shape) - 1, len(times))
-    covariance = jnp.pad(joint, (0, 1))[place[:, :, None], place[:, None, :]]
-    return Filled(filled, solved, covariance, log_det)
+    now, later = (
+        jnp.pad(joint, (0, 1))[place[:, :, None], other[:, None, :]]
+        for other in (place, jnp.roll(place, -1, axis=0))
+    )
+    return Filled(filled, solved, now, log_det, later)

@@ -108,7 +108,7 @@ class Surroundings:
         self.ordered, self.tree = ordered, _tree(ordered.points)
         self.count = min(count, len(ordered.rows))
         d = ordered.points.shape[1]
-        lattice = (0.5 + np.arange(1, self.count + 1)[:, None] * np.sqrt([2, 3, 5, 7])) % 1
+        lattice = (0.5 + np.arange(1, self.count + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11])) % 1
         directions, (near, far) = ndtri(lattice[:, 1 : d + 1]), _PROBED
         lengths = near * (far / near) ** lattice[:, :1]
         self.probes = lengths * directions / np.linalg.norm(directions, axis=1, keepdims=True)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.data import Data
-from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import FitError
 from nsgp_jax.inference.common.status import ADVICE, Status
@@ -188,33 +188,35 @@ class Fit:
         shared = {name: values[0] for name, values in draws.items() if len(values) == 1}
         return shared, {name: values[index] for name, values in draws.items() if len(values) > 1}
 
-    def frame_for(self, coords: np.ndarray | None = None, *, joint: bool = False) -> Frame:
+    def frame_for(self, points: Points | None = None, *, joint: bool = False) -> Frame:
         """Return the frame with the solver's plan to krige to these places, to simulate `joint`ly
         there, or without any to leave each site out."""
         if not self.model.solver.local:
-            return self._located
-        if coords is None:
-            return self._located._replace(plan=self._guide.among())
+            return self.located
+        if points is None:
+            return self.located._replace(plan=self._guide.among())
         plan = self._guide.joint if joint else self._guide.to
-        return self._located._replace(plan=plan(self.images(coords)))
+        return self.located._replace(plan=plan(self.images(points)))
 
     @cached_property
-    def _located(self) -> Frame:
+    def located(self) -> Frame:
+        """The frame, with the sites looked up on any lattice."""
         with jax.enable_x64(True):
             return with_stencil(self.frame)
 
     @cached_property
     def _guide(self) -> Guide:
-        return self.model.solver.guide(self.images(self.data.coords), self.data.values)
+        return self.model.solver.guide(self.images(self.frame.points), self.data.values)
 
-    def images(self, coords: np.ndarray) -> np.ndarray:
+    def images(self, points: Points) -> np.ndarray:
         """Return where the middle draw takes some places, which says what is near what."""
-        if self.model.warp.traits.plain and "axes" not in self.frame.constants:
-            return coords
+        moved = self.model.timed or not self.model.warp.traits.plain
+        if not moved and "axes" not in self.frame.constants:
+            return points.coords
         shared, varying = self.thinned(1)
         params = shared | {name: values[0] for name, values in varying.items()}
         with jax.enable_x64(True):
-            return np.asarray(_warped(self.model, params, self.frame, coords))
+            return np.asarray(_warped(self.model, params, self.frame, Points(*points[:2], None)))
 
     def _with_derived(self, draws: Draws) -> Draws:
         hidden = {"beta_covariance", *self.model.effects}
@@ -236,15 +238,15 @@ class Fit:
 
 
 @compiled_quickly
-def _derived(warp: Warp, frame: Frame, draws: Draws) -> Params:
+def _derived(warp: Warp, frame: Frame, draws: Params) -> Params:
     return jax.vmap(lambda params: warp.derived(params, frame))(draws)
 
 
 @compiled_quickly
-def _warped(model: Model, params: Params, frame: Frame, coords: Any) -> Any:
+def _warped(model: Model, params: Params, frame: Frame, points: Points) -> Any:
     """Rounded, so that the last digits of an estimate cannot reach the choice of neighbours."""
     rounded = {name: jax.lax.reduce_precision(value, 11, 8) for name, value in params.items()}
-    return model.warp(rounded, frame, coords)
+    return model.nearness(rounded, frame, points)
 
 
 METHOD_NAMES = {

@@ -76,7 +76,7 @@ def _conclude(model: Model, problem: Problem, x: Array, sums: Any, slopes: Any) 
 
 @compiled_quickly
 def _images(model: Model, frame: Frame, x: Array) -> Float[Array, "n k"]:
-    return model.warp.at_sites(params_at(model, frame, x), frame)
+    return model.nearness(params_at(model, frame, x), frame, frame.points)
 
 
 def sample_of(count: int, size: int) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:
@@ -124,10 +124,12 @@ class BlockSearch(ProfileSearch):
         return self._at(x, self.blocks[rows], weights) if self.sampled else self.whole(x)
 
     def estimate(self, *, roughly: bool = False, near: np.ndarray | None = None) -> ml.Estimate:
-        """Maximise the likelihood, or `roughly` that of the sample. If there is a warp, the
-        neighbours are chosen again under it."""
+        """Maximise the likelihood, or `roughly` that of the sample. The neighbours are chosen
+        again under any warp, and twice for time, whose scale may start far off."""
         here = self._roughly(self.best_start(self.rough, near))
-        if here.finite and not self.model.warp.traits.plain:
+        for _ in range(2 if self.model.timed else not self.model.warp.traits.plain):
+            if not here.finite:
+                break
             # Rounded, so that the order of the rows cannot reach the choice of neighbours.
             images = np.asarray(_images(self.model, self.problem.frame, here.x.round(2)))
             values = model_values(self.model, self.data)

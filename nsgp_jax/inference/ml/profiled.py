@@ -5,7 +5,7 @@ the standard errors and every refit, so little is compiled.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,8 @@ class ProfileSearch:
     def result(self, status: Status) -> ml.Estimate:
         """Return the estimate at the end of the search."""
         value, params, _ = jax.device_get(self.end.found)
-        return ml.Estimate(params, value, np.int32(status), np.int32(self.evaluations), np.False_)
+        rest: Any = np.int32(status), np.int32(self.evaluations), np.False_
+        return ml.Estimate(params, value, *rest)
 
     def margins(self) -> dict[str, np.ndarray]:
         """Return how far inside its lower and its upper bound each parameter is."""

@@ -100,4 +100,4 @@ def stationary_start(
     params = {k: np.asarray(a) for k, a in found.params.items() if np.isfinite(a).all()}
     if converted and {"nugget", "sigma2"} <= params.keys():
         params["nugget"] = params["nugget"] / params["sigma2"]
-    return Start(problem._replace(frame=frame), params, search and search.end.x)
+    return Start(problem._replace(frame=frame), params, search.end.x if search else None)
