@@ -30,7 +30,7 @@ from nsgp_jax.report import drawing, units
 from nsgp_jax.report.charts import chart, chart_centre, chart_mesh, sites_at
 from nsgp_jax.report.drawing import BLUE, RED, axes, label_plane, length_label
 from nsgp_jax.report.draws import check_fit, each_draw, lighter, member_with
-from nsgp_jax.report.moments import is_timed, moment_of, with_time
+from nsgp_jax.report.moments import moment_of
 from nsgp_jax.report.page import colour
 from nsgp_jax.report.places import MANY_SITES, is_crowded, mesh, sample
 
@@ -77,7 +77,8 @@ def _where(fit: Fit, at: Places | None, size: int, meshed: bool) -> tuple[Sites,
 
 def places_to_map(fit: Fit, at: Places | None, size: int) -> tuple[Sites, np.ndarray]:
     """The same, for what does not depend on the mean."""
-    return _where(fit, at, size, len(fit.model.needed_columns) == len(fit.model.mean.covariates))
+    of_mean = len(fit.model.mean.covariates) + len(fit.model.mean.changing)
+    return _where(fit, at, size, len(fit.model.needed_columns) == of_mean)
 
 
 def _is_sample(fit: Fit, at: Places | None, points: np.ndarray) -> bool:
@@ -94,7 +95,7 @@ def predicted_surface(fit: Fit, time: Any = None, at: Places | None = None) -> S
     check_fit(fit)
     moment, data = moment_of(fit, time), fit.data
     sites, points = _where(fit, at, 56, not fit.model.needed_columns)
-    found, band = predict(lighter(fit), with_time(sites, None), times=moment.times), None
+    found, band = predict(lighter(fit), sites, times=moment.times), None
     mean, variance = found.mean.ravel(), found.variance.ravel()
     if points.shape[-1] == 1:
         band = found.quantile([0.025, 0.975]).reshape(2, -1)
@@ -238,7 +239,7 @@ def prediction_map(
     Args:
         show: "mean", or "sd" for the standard deviation of a new observation.
         time: One of the data's time labels; by default the last of those with the fewest gaps.
-            Under a space-time model, any time; by default the middle of the record.
+            With autocorrelation, any time. For scattered times too, by default their middle.
         at: Points to colour, in place of a mesh. A mesh has no covariates, so a model that needs
             them is drawn at its own sites by default.
     """
@@ -353,9 +354,11 @@ def sample_paths(
         raise InputError("this model needs covariates, which are not known between the sites")
     x, centre = mesh(chart(own)[:, :1], 250), chart_centre(own, fit.frame.centre)
     points = sites_at(own, np.column_stack([x, np.tile(centre[1:], (len(x), 1))]))
-    points = with_time(points, moment.times if is_timed(fit) else None)
-    paths, ax = simulate(fit, points, draws=draws, conditional=conditional, seed=seed), axes(ax)
-    for number, path in enumerate(paths.reshape(draws, -1, len(x))[:, moment.row]):
+    paths = simulate(
+        fit, points, times=moment.times, draws=draws, conditional=conditional, seed=seed
+    )
+    ax = axes(ax)
+    for number, path in enumerate(paths.reshape(draws, len(x))):
         ax.plot(x, path, color=colour(number), linewidth=1)
     if conditional and own.coords.shape[1] == 1:
         drawing.mark_sites(ax, np.column_stack([own.coords, moment.observed]))

@@ -1,24 +1,22 @@
 """The one time that a figure of values shows."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.prediction.when import asked_times, time_rows
 from nsgp_jax.report.page import plain_label
 
 _NEAR = 0.025  # of the record, on each side
 
 
 class Moment(NamedTuple):
-    """A time, with its row of the data, and the values that were observed at or about it."""
+    """A time, with the values observed at or about it."""
 
     times: np.ndarray | None
-    row: int
     observed: Float[np.ndarray, " n"]
 
     @property
@@ -29,7 +27,7 @@ class Moment(NamedTuple):
 
 def is_timed(fit: Fit) -> bool:
     """Whether each observation has its own time, and the model uses it."""
-    return fit.data.sites.times is not None and getattr(fit.model, "timed", False)
+    return any(member.model.timed or member.model.mean.own_times for _, member in fit.members)
 
 
 def moment_of(fit: Fit, time: Any) -> Moment:
@@ -39,16 +37,24 @@ def moment_of(fit: Fit, time: Any) -> Moment:
     if data.covariance is not None:
         raise InputError("this fit saw only a covariance matrix, so it has no values to predict")
     if is_timed(fit):
-        return _among_scattered(data, time)
-    row = _row(data, time)
-    return Moment(None if data.times is None else data.times[[row]], row, data.values[row])
-
-
-def with_time(sites: Sites, times: np.ndarray | None) -> Sites:
-    """Return the same places, all at one time or at none."""
-    sites = copy.copy(sites)
-    sites.times = None if times is None else times.repeat(len(sites))
-    return sites
+        own: Any = data.sites.times
+        times = asked_times(fit, [own.min() + np.ptp(own) / 2 if time is None else time])
+        near = abs(own - times) <= _NEAR * np.ptp(own)
+        return Moment(times, np.where(near, data.values[0], np.nan))
+    if time is None:
+        row = len(data.values) - 1 - int(np.isnan(data.values[::-1]).sum(axis=1).argmin())
+        return Moment(None if data.times is None else data.times[[row]], data.values[row])
+    if data.times is None:
+        raise InputError("this fit has no use for a time; leave it out")
+    times = asked_times(fit, [time])
+    if (row := time_rows(data, times)[0]) >= 0:
+        return Moment(times, data.values[row])
+    if not any(member.model.autocorrelation for _, member in fit.members):
+        raise InputError(
+            f"there is no time {time!r}; the times are {listing(time_captions(data.times), 3)}. "
+            "To map a forecast, fit with autocorrelation"
+        )
+    return Moment(times, np.full(len(data.sites), np.nan))
 
 
 def time_captions(times: np.ndarray | None) -> list[str]:
@@ -58,28 +64,3 @@ def time_captions(times: np.ndarray | None) -> list[str]:
     if times.dtype.kind == "M":
         return np.datetime_as_string(times, unit="auto").tolist()
     return [f"{label:.12g}" if times.dtype.kind == "f" else str(label) for label in times]
-
-
-def _among_scattered(data: Data, time: Any) -> Moment:
-    own = data.sites.times
-    assert own is not None
-    span = own.max() - own.min()
-    times = Sites([0], times=[own.min() + span / 2 if time is None else time]).times
-    if times is None or times.dtype != own.dtype:
-        kind = "a date" if own.dtype.kind == "M" else "a number"
-        raise InputError(f"the time is {time!r}; give {kind}, as the data have")
-    return Moment(times, 0, np.where(abs(own - times) <= _NEAR * span, data.values[0], np.nan))
-
-
-def _row(data: Data, time: Any) -> int:
-    if time is None:
-        return len(data.values) - 1 - int(np.isnan(data.values[::-1]).sum(axis=1).argmin())
-    if data.times is None:
-        raise InputError("these data are a single realisation; leave the time out")
-    try:
-        label = np.datetime64(time, "s").item() if data.times.dtype.kind == "M" else time
-        return data.times.tolist().index(label)
-    except ValueError:
-        raise InputError(
-            f"there is no time {time!r}; the times are {listing(time_captions(data.times), 3)}"
-        ) from None

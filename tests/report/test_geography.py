@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import nsgp_jax as ns
 from nsgp_jax import plots
 from nsgp_jax.core.projection import unproject
-from nsgp_jax.report import drawing, maps, moments, units
+from nsgp_jax.report import drawing, maps, units
 from nsgp_jax.report.charts import chart, chart_mesh
 
 from samples import stand_in
@@ -197,14 +197,24 @@ def test_far_points_and_stretches_of_a_line_are_marked(true, sampled):
     assert veil.get_paths()[0].get_extents().intervalx.tolist() == [9.5, 12.5]
 
 
-def test_scattered_times_are_mapped_at_the_middle_of_the_record(monkeypatch):
+def test_scattered_times_are_mapped_at_the_middle_of_the_record():
     sites = ns.Sites(np.arange(5.0), times=np.datetime64("2020-01-01") + np.arange(5))
-    fit = stand_in(ns.gp(), ns.Data(sites, np.arange(5.0)), {"sigma2": [1]})
-    assert moments.moment_of(fit, None).caption == ""
-    monkeypatch.setattr(moments, "is_timed", lambda fit: True)
-    middle = moments.moment_of(fit, None)
-    assert middle.caption == ", time 2020-01-03"
-    np.testing.assert_array_equal(middle.observed, [np.nan, np.nan, 2, np.nan, np.nan])
-    assert moments.moment_of(fit, "2020-01-04T06:00").caption == ", time 2020-01-04T06:00"
-    with pytest.raises(ns.InputError, match="give a date"):
-        moments.moment_of(fit, 3)
+    held = {"sigma2": 1, "phi_z": 1, "nugget": 0.1, "speed": 1}
+    fit = ns.fit(ns.gp(mean="zero", covariance="metric", fixed=held), ns.Data(sites, np.arange(5)))
+    for time, named in (None, "2020-01-03"), ("2020-01-04T06:00",) * 2:
+        ax = plots.prediction_map(fit, time=time)
+        x, curve = ax.lines[0].get_data()
+        assert ax.get_title() == f"Prediction, time {named}"
+        assert_allclose(curve, ns.predict(fit, x, times=[named]).mean[0])
+    assert_allclose(maps.predicted_surface(fit).observed, [np.nan, np.nan, 2, np.nan, np.nan])
+    with pytest.raises(ns.InputError, match="give dates"):
+        plots.prediction_map(fit, time=3)
+
+
+def test_a_forecast_is_mapped_if_times_are_correlated(true):
+    draws = {"sigma2": [1], "phi_z": [1], "nugget": [0.1], "beta": [[5]], "autocorrelation": [0.5]}
+    fit, site = stand_in(ns.gp(autocorrelation=True), true.data, draws), true.data.sites.select([1])
+    ax = plots.prediction_map(fit, time="2001-05-31", at=site)
+    expected = ns.predict(fit, site, times=["2001-05-31"]).mean[0]
+    assert_allclose(ax.collections[0].get_array(), expected)
+    assert ax.get_title() == "Prediction, time 2001-05-31"
