@@ -19,7 +19,6 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.wls.dispersions import Dispersions, sample_dispersions
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import model_values
-from nsgp_jax.parts.covariances import take_rows
 from nsgp_jax.prediction.structure import warp
 from nsgp_jax.prediction.targets import targets_of
 from nsgp_jax.report import drawing
@@ -139,9 +138,8 @@ def dispersion_cloud(fit: Fit, ax: Axes | None = None, *, deformed: bool = False
     return ax
 
 
-def _around(model: Model, frame: Frame, params: Params, sites: Array, points: Points) -> Array:
-    a = take_rows(model.at_sites(params, frame).factor.process.features, sites)
-    b = model.features(params, frame, points, model.warp(params, frame, points.coords))
+def _around(model: Model, frame: Frame, params: Params, *both: Points) -> Array:
+    a, b = (model.features(params, frame, p, model.warp(params, frame, p.coords)) for p in both)
     variances = jnp.outer(model.process.diagonal(params, a), model.process.diagonal(params, b))
     return model.process.between(params, a, b) / jnp.sqrt(variances)
 
@@ -170,8 +168,10 @@ def correlation_contours(
     members = ((1.0, warped_member(fit)),) if deformed else fit.members
     chosen = site_indices(own, sites, 6)
     points, grid = chart_mesh(own, 200 if is_crowded(own) else 128 if on_sphere(own.crs) else 64)
-    targets = targets_of(fit, points, with_mean=False)
-    fields = np.sum([w * each_draw(m, _around, chosen, targets).mean(0) for w, m in members], 0)
+    centres = own.select(chosen)
+    centres.times = None  # so that they are at the time of the mesh
+    targets = [targets_of(fit, each, with_mean=False) for each in (centres, points)]
+    fields = np.sum([w * each_draw(m, _around, *targets).mean(0) for w, m in members], 0)
     level = correlation or _round_level(fields)
     places = chart(own)
     if deformed:

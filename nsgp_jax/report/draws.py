@@ -33,6 +33,13 @@ def is_warped(fit: Fit) -> bool:
     return not fit.model.warp.traits.plain
 
 
+def variance_varies(fit: Fit) -> bool:
+    """Whether the variance may differ by place, which a plain space-time covariance rules out."""
+    model = fit.model
+    stationary = model.covariance is None or (model.timed and not model.covariance.on_lattice)
+    return not (model.variance.traits.plain and stationary)
+
+
 def warped_member(fit: Fit) -> Fit:
     """Return the member whose warp the figures show: the heaviest that bends, if any does."""
     linear = member_with(

@@ -20,7 +20,7 @@ from nsgp_jax.inference.common.result import METHOD_NAMES, Fit, diagnostic_figur
 from nsgp_jax.prediction.structure import site_effects
 from nsgp_jax.report import chains, checks, maps, page, plots, verdict
 from nsgp_jax.report.drawing import MOST_NAMES, note_sample, samples_noted
-from nsgp_jax.report.draws import check_fit, is_warped, warped_member
+from nsgp_jax.report.draws import check_fit, is_warped, variance_varies, warped_member
 from nsgp_jax.report.moments import is_timed, time_captions
 from nsgp_jax.report.places import is_crowded, sample
 
@@ -132,8 +132,8 @@ def _in_words(fit: Fit) -> str:
     model = fit.model
     reach = (model.covariance or model.correlation).traits.words or model.warp.traits.words
     reach = reach or "Correlation depends on distance in a warped plane"
-    constant = model.variance.traits.plain and model.covariance is None
-    return f"{reach}, and the variance {'is the same everywhere' if constant else 'varies'}."
+    variance = "varies" if variance_varies(fit) else "is the same everywhere"
+    return f"{reach}, and the variance {variance}."
 
 
 def _results(fit: Fit) -> Iterator[list[tuple[Panel, str]]]:

@@ -29,7 +29,7 @@ from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 from nsgp_jax.report import drawing, units
 from nsgp_jax.report.charts import chart, chart_centre, chart_mesh, sites_at
 from nsgp_jax.report.drawing import BLUE, RED, axes, label_plane, length_label
-from nsgp_jax.report.draws import check_fit, each_draw, lighter, member_with
+from nsgp_jax.report.draws import check_fit, each_draw, lighter, member_with, variance_varies
 from nsgp_jax.report.moments import moment_of
 from nsgp_jax.report.page import colour
 from nsgp_jax.report.places import MANY_SITES, is_crowded, mesh, sample
@@ -112,7 +112,7 @@ def variance_surface(fit: Fit, at: Places | None = None) -> Surface:
     """Estimate the variance of the process."""
     member_with(
         fit,
-        lambda member: not member.model.variance.traits.plain or member.model.covariance,
+        variance_varies,
         "this model has one variance everywhere; fit one with a variance field",
     )
     sites, points = places_to_map(fit, at, 48)

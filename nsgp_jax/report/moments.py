@@ -38,7 +38,7 @@ def moment_of(fit: Fit, time: Any) -> Moment:
         raise InputError("this fit saw only a covariance matrix, so it has no values to predict")
     if is_timed(fit):
         own: Any = data.sites.times
-        times = asked_times(fit, [own.min() + np.ptp(own) / 2 if time is None else time])
+        times = asked_times(fit, [_middle(own) if time is None else time])
         near = abs(own - times) <= _NEAR * np.ptp(own)
         return Moment(times, np.where(near, data.values[0], np.nan))
     if time is None:
@@ -64,3 +64,10 @@ def time_captions(times: np.ndarray | None) -> list[str]:
     if times.dtype.kind == "M":
         return np.datetime_as_string(times, unit="auto").tolist()
     return [f"{label:.12g}" if times.dtype.kind == "f" else str(label) for label in times]
+
+
+def _middle(times: np.ndarray) -> Any:
+    """Return the middle of a record; of dates, to the day or the hour if that is near enough."""
+    middle, slack = times.min() + np.ptp(times) / 2, _NEAR * np.ptp(times)
+    rounded = [middle.astype(f"M8[{unit}]") for unit in "Dh"] if times.dtype.kind == "M" else []
+    return next((time for time in rounded if middle - time <= slack), middle)

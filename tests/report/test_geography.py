@@ -209,6 +209,17 @@ def test_scattered_times_are_mapped_at_the_middle_of_the_record():
     assert_allclose(maps.predicted_surface(fit).observed, [np.nan, np.nan, 2, np.nan, np.nan])
     with pytest.raises(ns.InputError, match="give dates"):
         plots.prediction_map(fit, time=3)
+    with pytest.raises(ns.InputError, match="one variance everywhere"):
+        plots.variance_map(fit)
+
+
+def test_contours_in_space_and_time_are_those_of_one_time(data):
+    scattered = ns.Data(ns.Sites(data.coords, times=np.arange(12)), data.values[0])
+    held = {"sigma2": 1, "phi_z": 1, "nugget": 0.1, "speed": 1}
+    fit = ns.fit(ns.gp(mean="zero", covariance="metric", fixed=held), scattered)
+    ring = plots.correlation_contours(fit, sites=["1"], correlation=0.8).collections[1]
+    radii = np.linalg.norm(ring.get_paths()[0].vertices - data.coords[0], axis=1)
+    assert_allclose(radii.mean(), -np.log(0.8), rtol=0.01)
 
 
 def test_a_forecast_is_mapped_if_times_are_correlated(true):
