@@ -13,6 +13,7 @@ import numpy as np
 
 from nsgp_jax import cache
 from nsgp_jax.progress import Progress
+from nsgp_jax.runtime import available_cores
 
 _CROWDED = 0.6
 _ARRAYS = jax.Array, np.ndarray, np.generic
@@ -48,6 +49,7 @@ def _join(tree: Any, leaves: list[Any], arrays: Any) -> Any:
 def _options(level: int) -> dict[str, Any]:
     """Return those of the settings that this JAX knows; they roughly halve compilation."""
     wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    wanted["xla_cpu_parallel_codegen_split_count"] = available_cores()
     known = {}
     for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):

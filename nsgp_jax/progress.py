@@ -77,7 +77,7 @@ class Display:
             draw("", None)
 
     def refresh(self) -> None:
-        """Show the outermost step that counts its work, and name the innermost."""
+        """Show the outermost step that knows its time left, and name the innermost."""
         now, draw = time.monotonic(), self.draw
         if now - self.told < (0.1 if draw else _QUIET):
             return
@@ -85,7 +85,7 @@ class Display:
         steps = [step for step in alive if not 0 < step.total <= step.done]
         if not steps or now - steps[0].began < PATIENCE:
             return self.clear()
-        main, self.told = next((step for step in steps if step.total), steps[0]), now
+        main, self.told = max(steps, key=lambda step: (step.ends > now, step.total > 0)), now
         text = main.describe() + f" ({steps[-1].what})" * (steps[-1].what != main.what)
         if draw:
             draw(text, main.done / main.total if main.total else None)

@@ -168,10 +168,10 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
         transform, why = choose_transform(gp(**auto._parts(mean)), data, holdout, seed)
         auto, reasons = dataclasses.replace(auto, transform=transform), [why] * bool(why)
 
-    def enter(model: Model) -> Entry:
+    def enter(model: Model, earlier: Fit | None = None) -> Entry:
         logger.info("fitting %s", model.describe())
         with Progress("weighing a candidate"):
-            fit = fit_model(model, data, seed=seed, **_options(model, data))
+            fit = fit_model(model, data, earlier, seed=seed, **_options(model, data))
             return entry_for(fit, holdout, seed)
 
     entries = in_threads(enter, _families(auto, data, mean))
@@ -185,7 +185,9 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
     if base.warp.traits.plain and _stretch(data) == "affine":
         others.insert(0, base.replacing(warp="affine"))
     richer = _nonstationary(auto, data, base)
-    found = in_threads(enter, richer + others)
+    best = min(entries, key=lambda entry: entry.loss)
+    warm = best.fit if best.usable and best.fit.model.solver.local else None  # else a scan is cheap
+    found = in_threads(lambda model: enter(model, warm), richer + others)
     if not richer:
         reasons.append("These data, with these options, allow no nonstationary candidate.")
     entries = [*entries, *found[len(richer) :], *found[: len(richer)]]

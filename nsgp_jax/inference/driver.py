@@ -24,6 +24,7 @@ from nsgp_jax.inference.common.runners import Runner, random_key, two_keys
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.inference.laplace import knots
 from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit, tail_freedom
+from nsgp_jax.inference.refits import start_from
 from nsgp_jax.model.axes import StandardAxes, fitted_axes, standard_axes
 from nsgp_jax.model.checks import checked_problem
 from nsgp_jax.model.model import Method, Model
@@ -54,13 +55,21 @@ def _method(name: Method) -> Callable[..., Outcome]:
 
 
 def fit_model(
-    model: Model, data: Data, *, method: Method | None = None, seed: int = 0, **options: Any
+    model: Model,
+    data: Data,
+    earlier: Fit | None = None,
+    /,
+    *,
+    method: Method | None = None,
+    seed: int = 0,
+    **options: Any,
 ) -> Fit:
-    """Check, fit and describe. Without a method, the model's default is used."""
+    """Check, fit and describe. Without a method, the model's default is used. A search for a
+    maximum, or for a variational start, may begin from an `earlier` fit to the same data."""
     with jax.enable_x64(True):
         model, data, problem = checked_problem(model, data, method=method)
         method, axes = method or model.default_method, standard_axes(model, data.sites)
-        return _fit(model, data, problem, axes, method, seed, options, _completed)
+        return _fit(model, data, problem, axes, method, seed, options, _completed, earlier)
 
 
 def _completed(fit: Fit) -> Fit:
@@ -90,6 +99,7 @@ def _fit(
     seed: int,
     options: dict[str, Any],
     complete: Callable[[Fit], Fit],
+    earlier: Fit | None = None,
 ) -> Fit:
     """Fit a checked problem, in these axes or else in the data's own."""
     own, moved, problem = axes.enter(model, data, problem) if axes else (model, data, problem)
@@ -102,7 +112,8 @@ def _fit(
     if knots.needs_knots(own):
         problem = Runner().call(knots.choose_knots, own, problem, knot_key)
     extra = sites_to_add(own, problem, method) * (options.get("recipe") != "huang")
-    outcome = run(*on_own_scale(own, moved), padded(problem, extra), key, **options)
+    near = [start_from(earlier, own, problem.frame)] if earlier else []
+    outcome = run(*on_own_scale(own, moved), padded(problem, extra), key, *near, **options)
 
     def assemble(outcome: Outcome) -> Fit:
         outcome = outcome._replace(draws=resized(outcome.draws, -extra))

@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from nsgp_jax.core.data import Data
+from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.result import Draws, Fit
 from nsgp_jax.inference.common.runners import Runner, folded_key, random_key
 from nsgp_jax.inference.laplace import latent
@@ -24,6 +26,7 @@ from nsgp_jax.model.problem import Problem, first_plan, model_values, on_own_sca
 from nsgp_jax.progress import Progress
 from nsgp_jax.threads import in_threads
 
+_MANY_SITES = 2000
 _BRIEF = latent.Effort(chains=2, warmup=25, draws=20, max_leapfrog=32)
 
 
@@ -38,12 +41,7 @@ def fits_without(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> list[Fi
             model, data, problem = axes.enter(model, data, problem)
         extra, key = sites_to_add(model, problem, fit.method), random_key(seed)
         frame, (model, data) = problem.frame, on_own_scale(model, data)
-        problem, near = padded(jax.device_get(problem), extra), None
-        if not model.solver.local and fit.method == "variational":
-            near = stationary_start(model, data, problem).near
-        elif not model.solver.local and not model.has_latent:
-            search = maximise(model, data, problem, roughly=True)[1]
-            near = search.end.x if search else None
+        problem, near = padded(jax.device_get(problem), extra), start_from(fit, model, frame)
 
         def refit(index: int) -> Draws:
             rest = _without(model, data, problem, folds[index])
@@ -61,6 +59,17 @@ def fits_without(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> list[Fi
         return dataclasses.replace(fit, data=rest, draws=draws, weights=weights)
 
     return list(map(holding, tables, folds))
+
+
+def start_from(fit: Fit, model: Model, frame: Frame) -> Params | None:
+    """Return a fit's estimates as a place for this model's search to start, if they can serve. A
+    rough search of few sites would not forget them."""
+    if (model.solver.local and len(frame.coords) < _MANY_SITES) or "axes" in fit.frame.constants:
+        return None
+    near = {name: np.mean(values, axis=0) for name, values in fit.draws.items()}
+    if "stretch" in near and "applied_axes" in frame.constants:
+        del near["stretch"]  # it is in the data's own axes
+    return near
 
 
 def _blanked(data: Data, hidden: Bool[np.ndarray, " n"]) -> Data:
@@ -84,7 +93,7 @@ def _draws(
     problem: Problem,
     method: str,
     key: PRNGKeyArray,
-    near: np.ndarray | None,
+    near: Params | None,
 ) -> Draws:
     if method == "variational":
         start = stationary_start(model, data, problem, near)

@@ -43,7 +43,7 @@ class Search(NamedTuple):
     direction: Float[Array, " d"]
     length: Float[Array, ""]
     trials: Int[Array, ""]
-    memory: optax.OptState
+    memory: Any
     evaluations: Int[Array, ""]
     status: Int[Array, ""]
 
@@ -58,12 +58,32 @@ def select_tree(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def begin(x: Float[Array, " d"], warm: Any = None) -> Search:
+class Dense(NamedTuple):
+    """The memory of plain BFGS: the inverse Hessian. With a few parameters and a fair guess of
+    their curvature, it needs fewer evaluations than L-BFGS, and less compiling."""
+
+    inverse: Float[Array, "d d"]
+
+
+def _onward(search: Search, trial: Array, gradient: Array, convex: Array) -> tuple[Array, Any]:
+    """Return the quasi-Newton step from a trial point, and the memory with that point in it."""
+    if not isinstance(search.memory, Dense):
+        onward, memory = _LBFGS.update(gradient, search.memory, trial)
+        skipped = search.memory._replace(params=trial, updates=gradient)  # type: ignore[union-attr]
+        return -onward, select_tree(convex, memory, skipped)
+    inverse, step, change = search.memory.inverse, trial - search.x, gradient - search.gradient
+    pushed, bend = jnp.sum(inverse * change, axis=1), jnp.sum(step * change)
+    cross = jnp.outer(step, pushed - (1 + jnp.sum(pushed * change) / bend) * step / 2) / bend
+    inverse = jnp.where(bend > 0, inverse - cross - cross.T, inverse)
+    return -jnp.sum(inverse * gradient, axis=1), Dense(inverse)
+
+
+def begin(x: Float[Array, " d"], warm: Any = None, memory: Dense | None = None) -> Search:
     """Return a search that will first evaluate x."""
     zeros, count = jnp.zeros_like(x), jnp.int32(0)
     high, one = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype)
-    running = jnp.int32(Status.RUNNING)
-    return Search(x, high, zeros, warm, warm, zeros, one, count, _LBFGS.init(x), count, running)
+    running, kept = jnp.int32(Status.RUNNING), memory or _LBFGS.init(x)
+    return Search(x, high, zeros, warm, warm, zeros, one, count, kept, count, running)
 
 
 def stop_unless(condition: Bool[Array, ""], search: Search) -> Search:
@@ -92,9 +112,8 @@ def advance(
 
     # A pair with negative curvature would spoil the memory: stride on down the slope instead.
     convex = first | ((gradient - search.gradient) @ search.direction > 0)
-    onward, memory = _LBFGS.update(gradient, search.memory, trial)
-    onward = jnp.where(convex, -onward, 3 * search.length * search.direction)
-    memory = select_tree(convex, memory, search.memory._replace(params=trial, updates=gradient))  # type: ignore[union-attr]
+    onward, memory = _onward(search, trial, gradient, convex)
+    onward = jnp.where(convex, onward, 3 * search.length * search.direction)
     gain, longest = -gradient @ onward, jnp.max(jnp.abs(onward), initial=0)
     settled = (gain < tolerance) & (search.value - value < 100 * tolerance)
     level = jnp.max(jnp.abs(gradient), initial=0) < tolerance

@@ -40,6 +40,10 @@ class Runner:
         """Return False if it is known that no flag is set, so a stage need not be compiled."""
         return isinstance(flags, jax.core.Tracer) or bool(np.asarray(flags).any())
 
+    def everything(self, flags: Any) -> bool:
+        """Return True if it is known that every flag is set."""
+        return not isinstance(flags, jax.core.Tracer) and bool(np.asarray(flags).all())
+
     def goes_on(self, search: Search) -> bool:
         """Return False if it is known that no search is running."""
         if isinstance(search.status, jax.core.Tracer):

@@ -15,6 +15,7 @@ from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.profile import from_forms, profiled_tables
 from nsgp_jax.inference.common.result import Draws
 from nsgp_jax.inference.common.shards import Shards
@@ -92,9 +93,9 @@ class BlockSearch(ProfileSearch):
     scan = 4, 2.0
     central = False
 
-    def __init__(self, model: Model, data: Data, problem: Problem) -> None:
-        super().__init__(model, problem)
-        self.data = data
+    def __init__(self, model: Model, data: Data, problem: Problem, near: Params | None) -> None:
+        super().__init__(model, problem, near)
+        self.data, self.warm = data, near is not None
         self._use(problem, problem.frame.plan)
         count = len(self.blocks)
         self.sampled = count > 2 * _LEAST_SAMPLE
@@ -123,17 +124,16 @@ class BlockSearch(ProfileSearch):
         rows, weights = self.sample
         return self._at(x, self.blocks[rows], weights) if self.sampled else self.whole(x)
 
-    def estimate(self, *, roughly: bool = False, near: np.ndarray | None = None) -> ml.Estimate:
+    def estimate(self, *, roughly: bool = False) -> ml.Estimate:
         """Maximise the likelihood, or `roughly` that of the sample. The neighbours are chosen
         again under any warp, and twice for time, whose scale may start far off."""
-        here = self._roughly(self.best_start(self.rough, near))
-        for _ in range(2 if self.model.timed else not self.model.warp.traits.plain):
-            if not here.finite:
-                break
-            # Rounded, so that the order of the rows cannot reach the choice of neighbours.
-            images = np.asarray(_images(self.model, self.problem.frame, here.x.round(2)))
-            values = model_values(self.model, self.data)
-            self._use(self.problem, self.model.solver.plan(images, values))
+        plans = 2 if self.model.timed else int(not self.model.warp.traits.plain)
+        if self.warm and plans:
+            plans -= 1
+            self._choose_neighbours(self.starts[0])
+        here = self._roughly(self.best_start(self.rough))
+        for _ in range(plans if here.finite else 0):
+            self._choose_neighbours(here.x)
             here = self._roughly(self.rough(here.x))
         self.end, status = here, Status.OK
         if not roughly:
@@ -142,6 +142,11 @@ class BlockSearch(ProfileSearch):
             self.end, status = descend(self.whole, here, hessian, 0.01 if self.sampled else 1e-6)
         self.progress.total = self.progress.done
         return self.result(status)
+
+    def _choose_neighbours(self, x: np.ndarray) -> None:
+        """x is rounded, so that the order of the rows cannot reach the choice."""
+        images = np.asarray(_images(self.model, self.problem.frame, x.round(2)))
+        self._use(self.problem, self.model.solver.plan(images, model_values(self.model, self.data)))
 
     def _roughly(self, here: Point) -> Point:
         return descend(self.rough, here, hessian_at(self.rough, here), 0.03)[0]

@@ -34,6 +34,8 @@ NEWTON_STEPS = 400
 _SKEWED = 0.5  # in nats, what the centre of mass must add to Laplace's approximation
 _STIFF = 10.0  # the curvature in eta for each observation; independent values give a half
 _LOCKSTEP_NEWTON_STEPS = 3
+_MOST_DENSE = 16
+_CURVATURES = {"sigma2": 2.0, "tau2": 5.0, "phi_alpha": 10.0, "beta": 12.0, "nugget": 3.0}
 
 
 class Estimate(NamedTuple):
@@ -81,7 +83,34 @@ def begin(model: Model, problem: Problem) -> Search:
     start, space = starting_point(model, problem), search_space(model, problem.frame)
     if not model.has_latent:
         return optimise.begin(space.unconstrain({k: start[k] for k in ["phi_z"] if k in start}))
-    return optimise.begin(space.unconstrain(start), warm_at(model, problem, start))
+    warm = warm_at(model, problem, start)
+    return optimise.begin(space.unconstrain(start), warm, _first_memory(space, problem))
+
+
+def _first_memory(space: Space, problem: Problem) -> optimise.Dense | None:
+    """Guess the curvature. Every observation tells of the process's correlation, but the field
+    has few degrees of freedom."""
+    if space.size > _MOST_DENSE:
+        return None
+    usual = 0.7 * jnp.sum(problem.observations.counts)
+    guess = space.ravel({name: _CURVATURES.get(name, usual) for name in space.parameters})
+    return optimise.Dense(jnp.diag(1 / guess))
+
+
+def _again(search: Search, x: Array) -> Search:
+    """Start a search at x, with what an earlier one learned."""
+    dense = isinstance(search.memory, optimise.Dense)
+    return optimise.begin(x, search.warm, search.memory if dense else None)
+
+
+def position(model: Model, frame: Frame, params: Params) -> Float[Array, " d"]:
+    """Return where some parameters lie in the search; any others take their start."""
+    space = search_space(model, frame)
+    if "sigma2" in params and "sigma2" not in {*space.parameters, *model.fixed}:
+        # The search moves the nugget's ratio to sigma2, and the bounds hold for that.
+        ratio = model.declared(frame)["sigma2"].start / params["sigma2"]
+        params = params | {k: params[k] * ratio for k in model.nugget.scaled or () if k in params}
+    return space.unconstrain(params)
 
 
 def warm_at(model: Model, problem: Problem, params: Params) -> Warm:
@@ -158,7 +187,7 @@ def step(
     if key is not None:
         return optimise.advance(loss, search, tolerance=1e-3, max_evaluations=30, max_step=0.5)
     budget = 300 + 20 * len(search.x)
-    tolerance = 1e-4 if model.has_latent else 1e-6
+    tolerance = 2e-4 if model.has_latent else 1e-6
     search = optimise.advance(loss, search, tolerance=tolerance, max_evaluations=budget)
     return optimise.stop_unless(search.warm.peaked, search) if model.has_latent else search
 
@@ -192,7 +221,7 @@ def _restart_if_skewed(model: Model, problem: Problem, best: Climb) -> Search:
     centre = laplace.find_mode(climbed, loading, found.params["latent"], max_steps=3).position
     gain = laplace.log_joint(climbed, loading, centre) - found.log_likelihood
     sound = (found.status == Status.OK) & (gain < _SKEWED)
-    return optimise.stop_unless(~sound, optimise.begin(search.x, search.warm))
+    return optimise.stop_unless(~sound, _again(search, search.x))
 
 
 def _restart_if_stiff(model: Model, problem: Problem, best: Climb) -> Search:
@@ -209,7 +238,7 @@ def _restart_if_stiff(model: Model, problem: Problem, best: Climb) -> Search:
     ):
         if name in params:
             params[name] *= family.rate(jnp.array(factor)) / family.rate(jnp.array(1.0))
-    again = optimise.begin(search_space(model, problem.frame).unconstrain(params), search.warm)
+    again = _again(search, search_space(model, problem.frame).unconstrain(params))
     go = best.found.centred & (stiff | (search.status != Status.OK))
     return optimise.stop_unless(go, again)
 
@@ -225,7 +254,7 @@ def _keep_better(_: None, first: Climb, second: Climb) -> Climb:
 
 def _restart_if_trusted(_: None, best: Climb, check: latent.ImportanceDraws) -> Search:
     go = check.trusted & (best.found.status == Status.OK) & ~jnp.asarray(best.found.centred)
-    return optimise.stop_unless(go, optimise.begin(best.search.x, best.search.warm))
+    return optimise.stop_unless(go, _again(best.search, best.search.x))
 
 
 def _keep_if_trusted(_: None, first: Climb, second: Climb, check: latent.ImportanceDraws) -> Climb:
@@ -270,6 +299,8 @@ def refined(
     """Given a key, move on from a Laplace estimate by Monte Carlo where that can be trusted."""
     affordable = is_scaled(model) or problem.frame.coords.shape[-2] <= 150
     if key is None or not model.has_latent or not affordable or best.search.x.shape[-1] == 0:
+        return best.found
+    if runner.everything(best.found.centred):  # the weights would not be trusted
         return best.found
     check = runner.call(latent.weigh, model, problem, best.found.params, key)
     again = runner.call(_restart_if_trusted, None, best, check)

@@ -34,6 +34,7 @@ def fit_ml(
     data: Data,
     problem: Problem,
     key: PRNGKeyArray,
+    near: Params | None = None,
     *,
     penalty: float | None = None,
     recipe: Recipe = "laplace",
@@ -62,7 +63,7 @@ def fit_ml(
     if has_scales(model, problem.frame):
         model = _tune_scales(model, problem)
     if not model.has_latent:
-        found, search = maximise(model, data, problem)
+        found, search = maximise(model, data, problem, near=near)
         outcome = _described(model, problem, found, None, search)
         return _with_errors(outcome, model, problem, found, search) if standard_errors else outcome
 
@@ -231,11 +232,7 @@ def _tune_scales(model: Model, problem: Problem) -> Model:
 def _margins(model: Model, problem: Problem, params: Params) -> dict[str, Array]:
     """Return how far inside its lower and its upper bound each parameter is."""
     space = ml.search_space(model, problem.frame)
-    if "sigma2" not in {*space.parameters, *model.fixed}:
-        # The search moved the nugget's ratio to sigma2, and the bounds hold for that.
-        ratio = model.declared(problem.frame)["sigma2"].start / params["sigma2"]
-        params = params | {name: params[name] * ratio for name in model.nugget.scaled or ()}
-    x, (lower, upper) = space.unconstrain(params), space.box()
+    x, (lower, upper) = ml.position(model, problem.frame, params), space.box()
     return {
         k: jnp.stack([(x - lower)[s].min(), (upper - x)[s].min()]) for k, s in space.slices.items()
     }

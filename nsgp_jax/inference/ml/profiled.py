@@ -60,30 +60,38 @@ def _evaluate(model: Model, problem: Problem, x: Array) -> tuple:
 
 
 @compiled_quickly
-def _layout(model: Model, frame: Frame, count: int, nearest: float) -> tuple:
+def _layout(model: Model, frame: Frame, scan: tuple[int, float], near: Params | None) -> tuple:
+    """Return the places to start from, and the bounds."""
     space = ml.search_space(model, frame)
-    if "phi_z" not in space.parameters:
-        return space.unconstrain({})[None], space.box()
-    shortest, longest = nearest * frame.spacing, 3 * frame.radius
-    lengths = shortest * (longest / shortest) ** np.linspace(0, 1, count)
-    starts = jax.vmap(lambda h: space.unconstrain({"phi_z": model.correlation.rate(h)}))(lengths)
-    return starts, jnp.stack(space.box())
+    starts, box = space.unconstrain({})[None], jnp.stack(space.box())
+    if near is not None:
+        x = jnp.maximum(ml.position(model, frame, near), starts[0] - _FADED)
+        return jnp.where(jnp.isfinite(x), x, starts), box
+    if "phi_z" in space.parameters:
+        shortest, longest = scan[1] * frame.spacing, 3 * frame.radius
+        rates = model.correlation.rate(
+            shortest * (longest / shortest) ** np.linspace(0, 1, scan[0])
+        )
+        starts = jax.vmap(lambda rate: space.unconstrain({"phi_z": rate}))(rates)
+    return starts, box
 
 
 class ProfileSearch:
     """The search for one problem's estimate, and then for its standard errors.
 
-    It starts from the best of some ranges, from the sites' spacing to beyond the region.
+    It starts `near` some parameters, or else from the best of some ranges, from the sites' spacing
+    to beyond the region.
     """
 
     scan = 6, 1.0  # how many, and the shortest in spacings
     central = True
 
-    def __init__(self, model: Model, problem: Problem) -> None:
+    def __init__(self, model: Model, problem: Problem, near: Params | None) -> None:
         self.model, self.problem, self.evaluations = model, problem, 0
         self.slices = ml.search_space(model, problem.frame).slices
         frame = problem.frame._replace(plan=None)
-        self.starts, self.box = jax.device_get(_layout(model, frame, *self.scan))
+        near = near and {k: near[k] for k in ("sigma2", *self.slices) if k in near}
+        self.starts, self.box = jax.device_get(_layout(model, frame, self.scan, near or None))
 
     def whole(self, x: np.ndarray) -> Point:
         """Evaluate the likelihood."""
@@ -91,21 +99,17 @@ class ProfileSearch:
         (loss, summary), gradient = _evaluate(self.model, self.problem, x)
         return Point(x, float(loss), np.asarray(gradient), summary)
 
-    def estimate(self, *, roughly: bool = False, near: np.ndarray | None = None) -> ml.Estimate:
-        """Maximise the likelihood. It may start `near` the end of a search of much the same
-        data."""
+    def estimate(self, *, roughly: bool = False) -> ml.Estimate:
+        """Maximise the likelihood."""
         with Progress("maximising the likelihood"):
-            here = self.best_start(self.whole, near)
+            here = self.best_start(self.whole)
             hessian = hessian_at(self.whole, here)
             self.end, status = descend(self.whole, here, hessian, 1e-5 if roughly else 5e-7)
         return self.result(status)
 
-    def best_start(self, objective: Callable, near: np.ndarray | None) -> Point:
+    def best_start(self, objective: Callable) -> Point:
         """Evaluate the places to start from, and return the best."""
-        starts = self.starts
-        if near is not None:
-            starts = np.maximum(near, starts.min(axis=0) - _FADED)[None]
-        return min(map(objective, starts), key=lambda p: p.value if p.finite else np.inf)
+        return min(map(objective, self.starts), key=lambda p: p.value if p.finite else np.inf)
 
     def result(self, status: Status) -> ml.Estimate:
         """Return the estimate at the end of the search."""

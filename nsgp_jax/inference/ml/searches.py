@@ -1,10 +1,10 @@
 """Pick the search that suits a model."""
 
 import jax
-import numpy as np
 
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.runners import Runner
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.ml import ml
@@ -30,7 +30,7 @@ def maximise(
     problem: Problem,
     *,
     roughly: bool = False,
-    near: np.ndarray | None = None,
+    near: Params | None = None,
 ) -> tuple[ml.Estimate, ProfileSearch | None]:
     """Return the estimate, and the search if it was one from the host.
 
@@ -40,11 +40,11 @@ def maximise(
     search: ProfileSearch | None = None
     if not model.has_latent and not has_scales(model, problem.frame):
         if model.solver.local:
-            search = BlockSearch(model, data, problem)
+            search = BlockSearch(model, data, problem, near)
         elif ml.search_space(model, problem.frame).size <= MOST_PARAMETERS:
-            search = ProfileSearch(model, problem)
+            search = ProfileSearch(model, problem, near)
     if search is not None:
-        found = search.estimate(roughly=roughly, near=near)
+        found = search.estimate(roughly=roughly)
         if model.solver.local or found.status == Status.OK:
             return found, search
     return ml.estimate(Runner(), model, problem), None

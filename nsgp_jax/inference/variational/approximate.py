@@ -8,6 +8,7 @@ import numpy as np
 
 from nsgp_jax.arrays import PRNGKeyArray
 from nsgp_jax.core.data import Data
+from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Outcome
 from nsgp_jax.inference.common.status import Status
@@ -26,16 +27,21 @@ _MOST_FAILURES = 0.1
 
 
 class Start(NamedTuple):
-    """The estimates of a model without its effects, and where their search ended; and the problem,
-    with neighbours chosen under that model's stretch."""
+    """The estimates of a model without its effects; and the problem, with neighbours chosen under
+    that model's stretch."""
 
     problem: Problem
     params: dict[str, np.ndarray]
-    near: np.ndarray | None
 
 
 def fit_variational(
-    model: Model, data: Data, problem: Problem, key: PRNGKeyArray, *, steps: int | None = None
+    model: Model,
+    data: Data,
+    problem: Problem,
+    key: PRNGKeyArray,
+    near: Params | None = None,
+    *,
+    steps: int | None = None,
 ) -> Outcome:
     """Approximate the posterior by a Gaussian, and draw from it in opposite pairs.
 
@@ -46,7 +52,7 @@ def fit_variational(
         raise InputError(f"steps is {steps}; give 1 or more")
     if not model.free(problem.frame):
         raise InputError("every parameter is fixed, so there is nothing to fit; use method ml")
-    start = stationary_start(model, data, problem)
+    start = stationary_start(model, data, problem, near)
     return approximate(model, start, key, steps or usual_steps(len(data.sites)))
 
 
@@ -82,13 +88,15 @@ def refit_steps(model: Model, data: Data) -> int:
 
 
 def stationary_start(
-    model: Model, data: Data, problem: Problem, near: np.ndarray | None = None
+    model: Model, data: Data, problem: Problem, near: Params | None = None
 ) -> Start:
     """Fit the model without its effects. A relative nugget is found as an additive one, whose
     program the default's other candidates need anyway."""
     plain, frame = model.without_effects(), problem.frame
     converted = model.needs_averaging or model.has_latent
     converted = converted and "nugget" in plain.free(frame) and not plain.nugget.additive
+    if converted and near:
+        near = {name: value for name, value in near.items() if name != "nugget"}
     plain = plain.replacing(nugget="additive") if converted else plain
     bare = Problem(plain.own_frame(model, frame), problem.observations)
     found, search = maximise(plain, data, bare, roughly=True, near=near)
@@ -100,4 +108,4 @@ def stationary_start(
     params = {k: np.asarray(a) for k, a in found.params.items() if np.isfinite(a).all()}
     if converted and {"nugget", "sigma2"} <= params.keys():
         params["nugget"] = params["nugget"] / params["sigma2"]
-    return Start(problem._replace(frame=frame), params, search.end.x if search else None)
+    return Start(problem._replace(frame=frame), params)

@@ -1,5 +1,6 @@
 """Fit models to part of a simulated surface and predict the rest (Huang 2008, chapter 4)."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ from nsgp_jax.studies.tasks.surfaces import (
 )
 
 _EFFORT = latent.Effort(chains=8, warmup=20, draws=30, max_leapfrog=64)
+_SUMMARISED = shp()
 _ORACLES = ("mbp", "blup", "bp")
 
 
@@ -87,6 +89,7 @@ def _read_method(name: str, options: dict[str, Any], surface: Surface) -> tuple[
     return method, predictor
 
 
+@functools.cache
 def _model(method: Method, surface: Surface) -> Model:
     parts = {"correlation": method.correlation, "nugget": method.nugget, "jitter": surface.jitter}
     if method.model == "shp":
@@ -144,7 +147,7 @@ def _errors(
 def _fit(runner: Runner, method: Method, surface: Surface, sample: Sample) -> Fitted:
     model, key = _model(method, surface), sample.key
     # Every model here has the same mean and no spline, so they share one compiled summary.
-    problem = runner.call(_problem, (shp(), method.times), sample.coords, sample.values)
+    problem = runner.call(_problem, (_SUMMARISED, method.times), sample.coords, sample.values)
     if knots.needs_knots(model):
         problem = runner.call(knots.choose_knots, model, problem, key)
     field = None
