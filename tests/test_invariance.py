@@ -162,7 +162,7 @@ def test_knots_on_a_grid_with_tied_values_ignore_order_placing_and_units(change,
     data = ns.Data(grid, np.random.default_rng(0).poisson(0.7, 30))
 
     def proposals(data):
-        problem = prepare(ns.shp(rank=6), data)
+        problem = jax.device_put(prepare(ns.shp(rank=6), data))
         even = knots.even_knots(problem.frame, 5)
         return np.vstack(knots.propose_knots(jax.random.key(0), problem, even, 9, 3))
 

@@ -8,7 +8,16 @@ from collections import Counter
 from importlib.metadata import version
 
 from experiments import tables
-from experiments.benchmarks import deformation, gp_ml, kriging, large, likelihood, scaling, shp_ml
+from experiments.benchmarks import (
+    deformation,
+    gp_ml,
+    kriging,
+    large,
+    latency,
+    likelihood,
+    scaling,
+    shp_ml,
+)
 from experiments.benchmarks.harness import Comparison, Measurement, isolated
 
 COMPARISONS = {
@@ -42,6 +51,8 @@ def compare(comparison: Comparison) -> bool:
             ours.append(plain := isolated(comparison.plain, size))
             statuses = ", ".join(f"{n} {status}" for status, n in Counter(plain.answer).items())
             show(size, "ns.fit", plain, ours, statuses)
+            for label, seconds in plain.later.items():
+                show(size, label, Measurement(seconds, 0.0, None), ours, "deferred")
         for name, peer in comparison.peers.items():
             if theirs := isolated(peer, size):
                 same, evidence = comparison.agree(ours[0].answer, theirs.answer)
@@ -54,7 +65,7 @@ def compare(comparison: Comparison) -> bool:
 
 def main() -> None:
     """Run the named parts, or all. Exit with 1 if two sides disagree."""
-    names = [*COMPARISONS, *scaling.PARTS, "large"]
+    names = [*COMPARISONS, *scaling.PARTS, "latency", "large"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(names)}")
     chosen = parser.parse_args().parts or names
@@ -66,6 +77,8 @@ def main() -> None:
         tables.heading("Scaling", "What", "Measured", "Ratio")
     for part in parts:
         part()
+    if "latency" in chosen:
+        latency.main()
     if "large" in chosen:
         large.main()
     sys.exit(not all(agreed))

@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 
 
 class Measurement(NamedTuple):
-    """The cost of each repeat, the compile time that they leave out, and the answer reached."""
+    """The cost of each repeat, the compile time that they leave out, and the answer reached.
+    `later` has the costs of any work that was put off."""
 
     seconds: list[float]
     compiling: float
     answer: Any
+    later: dict[str, list[float]] = {}
     peak_gb: float = 0.0
 
 
@@ -86,7 +88,7 @@ def isolated(side: Callable[[int], Any], size: int, **environment: str) -> Measu
         raise RuntimeError(f"{side.__module__}.{side.__name__} failed; its error is above")
     found = json.loads(printed.splitlines()[-1])
     peak = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    return found and Measurement(*found[:3], peak)
+    return found and Measurement(*found[:4], peak)
 
 
 if __name__ == "__main__":

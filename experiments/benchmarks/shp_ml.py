@@ -45,9 +45,15 @@ def ours(n: int) -> Measurement:
 
 
 def plain(n: int) -> Measurement:
-    """Time `ns.fit` with its default options, from the arrays to the `Fit`."""
+    """Time `ns.fit` with its default options, from the arrays to the `Fit`, and then what it has
+    put off."""
     model, (coords, values) = _model(), simulate(n)
-    return repeat(lambda index: ns.fit(model, ns.Data(coords, values[index])).status, COUNT)
+    found = repeat(lambda index: ns.fit(model, ns.Data(coords, values[index])), COUNT)
+    later = {
+        f"then `{name}`": repeat(lambda i, name=name: getattr(found.answer[i], name), COUNT).seconds
+        for name in ("params", "draws", "standard_errors")
+    }
+    return found._replace(answer=[fit.status for fit in found.answer], later=later)
 
 
 def tmb(n: int) -> Measurement:

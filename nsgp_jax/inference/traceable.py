@@ -83,8 +83,8 @@ def posterior(model: Model, data: Data) -> Posterior:
 
     model, problem = _prepared_problem(model, data)
     with jax.enable_x64(True):
-        start = compiled(Hamiltonian().start)
-        shared, _ = jax.device_get(start(model, problem, jax.random.key(0), 1))
+        start = compiled(Hamiltonian.start)
+        shared, _ = jax.device_get(start(Hamiltonian(), model, problem, jax.random.key(0), 1))
 
     def evaluate(z: Array) -> tuple[Array, Params]:
         local, transport = jax.tree.map(jnp.asarray, (problem, shared.transport))

@@ -1,4 +1,4 @@
-"""L-BFGS from Optax, driven one evaluation at a time.
+"""L-BFGS from Optax, or plain BFGS, driven one evaluation at a time.
 
 The line search is a state in the loop, not a loop of its own. So the objective is compiled once,
 it can carry a warm start, and batched searches never wait for each other's line searches.
@@ -58,7 +58,7 @@ def select_tree(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-class Dense(NamedTuple):
+class Bfgs(NamedTuple):
     """The memory of plain BFGS: the inverse Hessian. With a few parameters and a fair guess of
     their curvature, it needs fewer evaluations than L-BFGS, and less compiling."""
 
@@ -67,7 +67,7 @@ class Dense(NamedTuple):
 
 def _onward(search: Search, trial: Array, gradient: Array, convex: Array) -> tuple[Array, Any]:
     """Return the quasi-Newton step from a trial point, and the memory with that point in it."""
-    if not isinstance(search.memory, Dense):
+    if not isinstance(search.memory, Bfgs):
         onward, memory = _LBFGS.update(gradient, search.memory, trial)
         skipped = search.memory._replace(params=trial, updates=gradient)  # type: ignore[union-attr]
         return -onward, select_tree(convex, memory, skipped)
@@ -75,10 +75,10 @@ def _onward(search: Search, trial: Array, gradient: Array, convex: Array) -> tup
     pushed, bend = jnp.sum(inverse * change, axis=1), jnp.sum(step * change)
     cross = jnp.outer(step, pushed - (1 + jnp.sum(pushed * change) / bend) * step / 2) / bend
     inverse = jnp.where(bend > 0, inverse - cross - cross.T, inverse)
-    return -jnp.sum(inverse * gradient, axis=1), Dense(inverse)
+    return -jnp.sum(inverse * gradient, axis=1), Bfgs(inverse)
 
 
-def begin(x: Float[Array, " d"], warm: Any = None, memory: Dense | None = None) -> Search:
+def begin(x: Float[Array, " d"], warm: Any = None, memory: Bfgs | None = None) -> Search:
     """Return a search that will first evaluate x."""
     zeros, count = jnp.zeros_like(x), jnp.int32(0)
     high, one = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype)

@@ -87,19 +87,19 @@ def begin(model: Model, problem: Problem) -> Search:
     return optimise.begin(space.unconstrain(start), warm, _first_memory(space, problem))
 
 
-def _first_memory(space: Space, problem: Problem) -> optimise.Dense | None:
+def _first_memory(space: Space, problem: Problem) -> optimise.Bfgs | None:
     """Guess the curvature. Every observation tells of the process's correlation, but the field
     has few degrees of freedom."""
     if space.size > _MOST_DENSE:
         return None
     usual = 0.7 * jnp.sum(problem.observations.counts)
     guess = space.ravel({name: _CURVATURES.get(name, usual) for name in space.parameters})
-    return optimise.Dense(jnp.diag(1 / guess))
+    return optimise.Bfgs(jnp.diag(1 / guess))
 
 
 def _again(search: Search, x: Array) -> Search:
     """Start a search at x, with what an earlier one learned."""
-    dense = isinstance(search.memory, optimise.Dense)
+    dense = isinstance(search.memory, optimise.Bfgs)
     return optimise.begin(x, search.warm, search.memory if dense else None)
 
 
@@ -187,7 +187,7 @@ def step(
     if key is not None:
         return optimise.advance(loss, search, tolerance=1e-3, max_evaluations=30, max_step=0.5)
     budget = 300 + 20 * len(search.x)
-    tolerance = 2e-4 if model.has_latent else 1e-6
+    tolerance = 1e-4 if model.has_latent else 1e-6
     search = optimise.advance(loss, search, tolerance=tolerance, max_evaluations=budget)
     return optimise.stop_unless(search.warm.peaked, search) if model.has_latent else search
 
