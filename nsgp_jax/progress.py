@@ -4,7 +4,8 @@ import itertools
 import logging
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from nsgp_jax.threads import check_interrupt
@@ -55,6 +56,13 @@ class Progress:
             share = f"{100 * self.done // self.total}%, " if self.done else ""
             return f"{self.what}: {share}{_span(now - self.began)} so far"
         return f"{self.what}: {100 * self.done // self.total}%, about {_span(self.ends - now)} left"
+
+
+@contextmanager
+def stage(what: str) -> Iterator[None]:
+    """Decorate a function that is one step, whose work cannot be counted."""
+    with Progress(what):
+        yield
 
 
 def _span(seconds: float) -> str:

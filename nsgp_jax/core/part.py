@@ -21,6 +21,7 @@ class Traits(NamedTuple):
         can_fold: A warp that may take two places to one.
         unit_free: A warp that can undo a change of unit along any axis.
         needs_matrix: It works only with a solver that forms the whole covariance matrix.
+        rough: A correlation that falls linearly from 1, so that its matrices are well conditioned.
         words: What it means for the correlation, for the report.
     """
 
@@ -29,6 +30,7 @@ class Traits(NamedTuple):
     can_fold: bool = True
     unit_free: bool = False
     needs_matrix: bool = False
+    rough: bool = False
     words: str = ""
 
 

@@ -18,11 +18,13 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.process import COMPONENTS, affordable_draws, map_draws, predict
 from nsgp_jax.prediction.structure import krige_rows, local_at
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
+from nsgp_jax.progress import stage
 
 Strategy = Literal["greedy", "variance", "conditional"]
 _CHUNK = 5000
 
 
+@stage("choosing sites")
 def design(
     fit: Fit, candidates: Places, *, count: int, strategy: Strategy = "greedy", seed: int = 0
 ) -> Int[np.ndarray, " count"]:

@@ -11,6 +11,7 @@ from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.process import Prediction, predict
+from nsgp_jax.progress import stage
 
 logger = logging.getLogger(__name__)
 
@@ -74,6 +75,7 @@ def errors_of(fit: Fit, prediction: Prediction, values: Float[np.ndarray, "T m"]
     return Errors(*(np.atleast_2d(table) for table in found))
 
 
+@stage("scoring")
 def score(fit: Fit, data: Data) -> Scores:
     """Score a fit on observations that it has not seen.
 

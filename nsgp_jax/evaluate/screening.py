@@ -13,6 +13,7 @@ from nsgp_jax.core.transforms import transformed
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.kernels.screen import lag_one_correlation
 from nsgp_jax.model.checks import observed_sites
+from nsgp_jax.progress import stage
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ def _screen(key: jax.Array, z: jax.Array, alpha: float, simulations: int) -> tup
     return found, p_value, lag_one_correlation(z)
 
 
+@stage("screening")
 def screen(
     data: Data,
     *,

@@ -10,9 +10,10 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
 from nsgp_jax.model.checks import observed_sites
 from nsgp_jax.model.model import Method, Model
-from nsgp_jax.progress import Progress
+from nsgp_jax.progress import stage
 
 
+@stage("fitting")
 def fit(
     model: Model | Auto | None,
     data: Data,
@@ -45,17 +46,6 @@ def fit(
         >>> fitted.status, sorted(fitted.params)
         ('ok', ['beta', 'nugget', 'phi_z', 'sigma2'])
     """
-    with Progress("fitting"):
-        return _fit(model, data, method, seed, options)
-
-
-def _fit(
-    model: Model | Auto | None,
-    data: Data,
-    method: Method | None,
-    seed: int,
-    options: dict[str, Any],
-) -> Fit:
     if model is not None and not isinstance(model, Auto):
         return fit_model(model, data, method=method, seed=seed, **options)
     auto, data = model or Auto(), observed_sites(data)

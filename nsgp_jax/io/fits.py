@@ -19,6 +19,7 @@ from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.io import specs
 from nsgp_jax.model.model import Model
+from nsgp_jax.progress import stage
 
 FORMAT = "nsgp_jax fit"
 FORMAT_VERSION = 4  # the earlier formats lack only what is optional; see docs/saved-fits.md
@@ -27,6 +28,7 @@ _TABLES = ("draws", "standard_errors", "bootstrap")
 Arrays = dict[str, Any]
 
 
+@stage("saving")
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit, with its data, to one NetCDF file. An earlier file survives any failure.
 
@@ -70,6 +72,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(image.getbuffer())
 
 
+@stage("opening the fit")
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
     """Open a saved fit.
 

@@ -24,6 +24,7 @@ from nsgp_jax.io.scattered import has_own_times, own_times
 from nsgp_jax.io.sources import Source, load_table
 from nsgp_jax.io.table import Table, first_of
 from nsgp_jax.limits import check_limit
+from nsgp_jax.progress import stage
 
 if TYPE_CHECKING:
     from nsgp_jax.inference.common.result import Fit
@@ -33,6 +34,7 @@ __all__ = ["read_data", "read_sites"]
 log = logging.getLogger("nsgp_jax")
 
 
+@stage("reading")
 def read_data(
     source: Source,
     *,
@@ -152,6 +154,7 @@ def _observations(
     return assemble(entries, network, wanted, like, given, wide=False)
 
 
+@stage("reading")
 def read_sites(
     source: Source,
     *,

@@ -128,6 +128,8 @@ def write_pieces(
     count = math.prod(where.shape) if isinstance(where, Grid) and not tabular else len(sites)
     # In text, a number takes at least a digit and a comma.
     _check_room(path, shape[0] * count * len(first[1]) * (2 if tabular else 4))
+    if data is not None and moments is not None and suffix in (".csv", *_TIFF):
+        moments = _spelt_like(moments, data)
     frames = (
         frame.assign(**about) for frame in _long_frames(where, moments, runs, suffix == ".csv")
     )
@@ -182,6 +184,14 @@ def to_geopandas(prediction: Any) -> Any:
     if sites.rows is not None and len(frame) == len(sites):
         frame.index = sites.rows
     return with_points(frame, sites, "to_geopandas")
+
+
+def _spelt_like(times: np.ndarray, data: Data) -> np.ndarray:
+    """Spell dates at least as finely as the data's, or the first of a month would lose its day."""
+    own = data.sites.times if data.times is None else data.times
+    if own is None or not own.dtype.kind == times.dtype.kind == "M":
+        return times
+    return np.array(time_labels(np.append(times, own[:1000]))[: len(times)], dtype=object)
 
 
 def _about(data: Data) -> dict[str, str]:

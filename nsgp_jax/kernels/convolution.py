@@ -57,5 +57,8 @@ def overlap(a: Kernels, b: Kernels) -> tuple[Float[Array, "n m"], Float[Array, "
         entry * (apart[i] * apart[j] * (2 - (i == j)))
         for entry, (i, j) in zip(adjugate, _pairs(len(apart)), strict=True)
     )
+    size = sum(jax.lax.stop_gradient(x)[:, None] ** 2 for x in a.place)
+    noise = size * (30 * jnp.finfo(determinant.dtype).eps) ** 2  # as in `distances`
+    squared = jnp.where(squared > noise, squared, 0)
     shrink = jax.lax.rsqrt(determinant)
     return a.height[:, None] * b.height * shrink, jnp.sqrt(squared + 1e-100) * shrink

@@ -35,7 +35,11 @@ def distances(
         [[5.]]
     """
     squared = squared_distances(a, a if b is None else b)
-    same = squared == 0
+    # The compiler may fuse the product that made a coordinate into a difference, and leave a
+    # rounding error where there should be zero. The root would give that error a slope.
+    squared, points = squared * 1.0, jax.lax.stop_gradient(jnp.reshape(a, (len(a), -1)))
+    noise = (jnp.finfo(squared.dtype).eps * points) ** 2
+    same = squared <= 4 * jnp.sum(noise, axis=1, keepdims=True)
     return jnp.where(same, 0, jnp.sqrt(jnp.where(same, 1, squared)))
 
 

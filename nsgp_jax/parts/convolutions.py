@@ -151,7 +151,7 @@ def _with_lag(distance: Float[Array, "n m"], a: _Local, b: _Local) -> Float[Arra
     """Time is one more axis, along which every kernel is alike."""
     if a.time is None or b.time is None:
         return distance
-    return jnp.sqrt(distance**2 + (a.time - b.time.T) ** 2 + 1e-100)
+    return jnp.sqrt(distance**2 + distances(a.time, b.time) ** 2 + 1e-100)
 
 
 def _squared(matrices: Float[Array, "m d d"]) -> Float[Array, "m d d"]:

@@ -198,7 +198,7 @@ class Weighted(Correlation):
         return far, jnp.sqrt(params["ratio"] * (1 - far))
 
 
-register(Exponential, key="exponential", names={"exponential": Exponential()})
+register(Exponential, key="exponential", names={"exponential": Exponential()}, rough=True)
 register(Gaussian, key="gaussian", names={"gaussian": Gaussian()})
 register(Spherical, key="spherical", names={"spherical": Spherical()})
 register(White, key="white", names={"white": White()})

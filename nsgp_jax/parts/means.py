@@ -98,7 +98,7 @@ class Mean(Part):
         sites, names = data.sites, (*self.covariates, *self.changing)
         if not (names or self.in_time):
             return self
-        levels = []
+        levels, series = [], data.coords.shape[1] == 1  # a series has harmonics along itself
         for name in filter(sites.categories.__contains__, names):
             seen, labels = set(sites.covariates[name]), sites.categories[name]
             levels.append((name, tuple(label * (i in seen) for i, label in enumerate(labels))))
@@ -107,7 +107,7 @@ class Mean(Part):
             covariates=tuple(name for name in names if name not in sites.histories),
             changing=tuple(name for name in names if name in sites.histories),
             levels=tuple(levels),
-            own_times=self.in_time and sites.times is not None,
+            own_times=sites.times is not None and (self.trend or (self.in_time and not series)),
         )
 
     def parameters(self, frame: Frame) -> dict[str, Parameter]:

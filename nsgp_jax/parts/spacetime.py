@@ -98,6 +98,8 @@ class SpaceTime(Built):
         return declared
 
     def features(self, params: Params, frame: Frame, points: Points) -> Features:
+        if self.form == "gneiting":
+            return jnp.hstack([points.coords, elapsed(frame, points)])
         return self.nearness(params, frame, points)
 
     def nearness(self, params: Params, frame: Frame, points: Points) -> Float[Array, "m k"]:
@@ -114,11 +116,11 @@ class SpaceTime(Built):
         own = without_suffix(params, "_z")
         if self.form != "gneiting":
             return self.base.between(own, a, b)
-        lag, rate = distances(a[:, -1:], b[:, -1:]), own.get("phi", 1.0)
         unit = self.base.rate(jnp.ones(()))  # phi is this over a power of the range
         order = jnp.log2(self.base.rate(jnp.array(0.5)) / unit)
-        scaled = jnp.log(jnp.where(lag > 0, lag, 1)) + jnp.log(rate / unit) / order
-        log_psi = jnp.where(lag > 0, jnp.log1p(jnp.exp(params["power_t"] * scaled)), 0)
+        log_lag = jnp.log((a[:, -1:] - b[:, -1]) ** 2 + 1e-300) / 2
+        scaled = log_lag + jnp.log(params["speed"]) + jnp.log(own.get("phi", 1.0) / unit) / order
+        log_psi = jnp.log1p(jnp.exp(params["power_t"] * scaled))
         apart = distances(a[:, :-1], b[:, :-1]) * jnp.exp(-params["interaction"] / 2 * log_psi)
         return self.base(own, apart) * jnp.exp(-max(1, (a.shape[1] - 1) / 2) * log_psi)
 

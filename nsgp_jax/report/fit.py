@@ -18,6 +18,7 @@ from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.evaluate.screening import screen
 from nsgp_jax.inference.common.result import METHOD_NAMES, Fit, diagnostic_figures, estimate_table
 from nsgp_jax.prediction.structure import site_effects
+from nsgp_jax.progress import stage
 from nsgp_jax.report import chains, checks, maps, page, plots, verdict
 from nsgp_jax.report.drawing import MOST_NAMES, note_sample, samples_noted
 from nsgp_jax.report.draws import check_fit, is_warped, variance_varies, warped_member
@@ -34,6 +35,7 @@ _SCREENED_IN_A_CROWD = 1_000
 _DISPERSIONS = "Each dot is a pair of sites; the lower it lies, the more alike their records are."
 
 
+@stage("writing the report")
 def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write one self-contained HTML page about a fit, even one that failed.
 

@@ -25,7 +25,8 @@ def show_progress(done: int, total: int) -> Iterator[Callable[[int], None]]:
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
         bars.TextColumn("replicates"),
-        bars.TimeElapsedColumn(),
+        bars.TimeRemainingColumn(),
+        bars.TextColumn("left"),
     )
     with bars.Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
         task = bar.add_task("", total=total, completed=done)

@@ -121,6 +121,18 @@ def test_a_fit_of_format_3_keeps_its_sphere_solver_and_fields(tmp_path):
     samples.assert_survives_saving(fit, tmp_path)
 
 
+@pytest.mark.parametrize("name", ["fit-format-4", "fit-format-4-scattered"])
+def test_a_fit_of_format_4_keeps_its_times_categories_and_units(name, tmp_path):
+    """The fixtures are a network with a rich mean, and a drift. Never make them again."""
+    path = FORMAT_1.with_name(f"{name}.nc")
+    fit, then = ns.load(path), json.loads(path.with_suffix(".json").read_text())
+    prediction = ns.predict(fit, pd.DataFrame(then["points"]), times=then["times"])
+    assert (fit.model.describe(), fit.data.name, fit.data.units) == (then["model"], "wind", "m/s")
+    np.testing.assert_allclose(prediction.mean, then["mean"], rtol=1e-6)
+    np.testing.assert_allclose(prediction.variance, then["variance"], rtol=1e-6)
+    samples.assert_survives_saving(fit, tmp_path)
+
+
 @pytest.mark.parametrize("share", [0.001, 0.3, 0.99])
 def test_a_truncated_file_is_named_as_such(tmp_path, share):
     whole = FORMAT_1.read_bytes()

@@ -84,6 +84,13 @@ def test_scattered_observations_have_a_trend_in_their_own_times():
     assert second - first == pytest.approx(fit.params["beta"][1])
 
 
+def test_a_dated_series_keeps_its_harmonics_along_the_coordinate():
+    x = np.arange(30.0)
+    data = ns.Data(ns.Sites(x, times=1000 + 3 * x), np.cos(x * np.pi / 6) + RNG.normal(0, 0.05, 30))
+    fit = ns.fit(ns.gp(mean=ns.Mean(harmonics=1, period=12)), data)
+    np.testing.assert_allclose(ns.predict(fit, [60.0, 66.0]).mean, [1, -1], atol=0.1)
+
+
 @pytest.mark.parametrize(
     ("terms", "message"),
     [

@@ -1,5 +1,6 @@
 """Scattered observations, each with its own place and time."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import nsgp_jax as ns
+from nsgp_jax.compiling import compiled
+from nsgp_jax.model.problem import log_likelihood, prepare
 
 import oracles
 import samples
@@ -46,6 +49,39 @@ def test_each_form_has_its_textbook_likelihood_and_predictions(form, solver, tmp
     np.testing.assert_allclose(np.diag(crossed.mean), mean, rtol=1e-8)
     np.testing.assert_allclose(np.diag(crossed.cdf(crossed.mean)), 0.5)
     samples.assert_survives_saving(fit, tmp_path)
+
+
+@pytest.mark.parametrize("form", OWN)
+def test_each_form_holds_the_spatial_model_where_time_is_idle(form):
+    surface = samples.surface()
+    data = ns.Data(ns.Sites(surface.coords, times=np.arange(30.0) % 7.1), surface.values[0])
+    timed, plain = (ns.fit(model, data) for model in (ns.gp(covariance=form), ns.gp()))
+    assert timed.status == "ok"
+    assert timed.diagnostics["log_likelihood"] > plain.diagnostics["log_likelihood"] - 0.01
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(ns.gp(covariance=c) for c in (*OWN, "blend")),
+        ns.convolution(timed=True),
+        ns.gp(warp="normal_cdf"),
+        ns.convolution(warp="normal_cdf"),
+    ],
+)
+@pytest.mark.parametrize("count", [32, 37])
+def test_compiled_gradients_survive_fused_products(model, count, x64):
+    """A coordinate that is a product may differ from itself by a rounding error."""
+    problem = prepare(model, DATA.select(slice(count)))
+    space = model.posterior_space(problem.frame)
+    x, way = np.random.default_rng(1).normal(0, 0.3, (2, space.size))
+
+    def height(x, problem):
+        return log_likelihood(model, problem, model.complete(space.constrain(x), problem.frame))
+
+    both = compiled(jax.value_and_grad(height))
+    above, below = (both(x + step * way, problem)[0] for step in (1e-5, -1e-5))
+    np.testing.assert_allclose(both(x, problem)[1] @ way, (above - below) / 2e-5, rtol=1e-5)
 
 
 def test_a_drift_is_recovered_and_the_default_takes_up_time(caplog):

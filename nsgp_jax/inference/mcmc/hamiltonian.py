@@ -92,7 +92,9 @@ class Hamiltonian(eqx.Module):
         values, vectors = jnp.linalg.eigh(hessian)
         sd = jnp.maximum(jnp.abs(values), 0.5) ** -0.5
         sums = jnp.zeros((2, space.size + 1, space.size + 1))
-        shared = Adaptation(transport, mode, vectors * sd, (vectors / sd).T, sums, jnp.zeros(()))
+        shared = Adaptation(
+            target.settled(transport), mode, vectors * sd, (vectors / sd).T, sums, jnp.zeros(())
+        )
         return shared, Chain(states, jnp.full(chains, -1.5), jnp.zeros(chains))
 
     def advance(

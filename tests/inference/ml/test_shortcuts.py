@@ -38,7 +38,7 @@ def test_extra_sites_leave_the_likelihood_as_it_was(model, x64):
     params = jax.device_get(model.complete(space.constrain(x), problem.frame))
     evaluate = jax.jit(lambda *arguments: log_likelihood(model, *arguments))
     found = evaluate(padding.padded(problem, 2), padding.resized(params, 2))
-    assert found == pytest.approx(evaluate(problem, params), rel=1e-9)
+    assert found == pytest.approx(float(evaluate(problem, params)), rel=1e-9)
 
 
 def test_parts_that_read_all_the_sites_are_not_padded(x64):
@@ -50,8 +50,8 @@ def test_parts_that_read_all_the_sites_are_not_padded(x64):
 def test_the_search_from_the_host_ends_where_the_compiled_one_does(x64):
     model = ns.gp(mean=MEAN, correlation="matern32")
     fit, found = ns.fit(model, DATA), ml.estimate(Runner(), model, prepare(model, DATA))
-    assert fit.diagnostics["log_likelihood"] == pytest.approx(found.log_likelihood, abs=1e-4)
-    assert fit.params["phi_z"] == pytest.approx(found.params["phi_z"], rel=0.01)
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(float(found.log_likelihood), abs=1e-4)
+    assert fit.params["phi_z"] == pytest.approx(float(found.params["phi_z"]), rel=0.01)
 
 
 def test_a_variance_field_is_drawn_once_and_only_when_it_is_needed(monkeypatch, tmp_path):
@@ -63,7 +63,7 @@ def test_a_variance_field_is_drawn_once_and_only_when_it_is_needed(monkeypatch, 
     assert other.standard_errors["sigma2"] > 0
     for same in pickle.loads(pickle.dumps(fit)), copy.copy(fit), dataclasses.replace(fit):
         np.testing.assert_equal(samples.contents(same), samples.contents(other))
-        assert same.params == pytest.approx(fit.params)
+        np.testing.assert_equal(same.params, fit.params)
     assert len(calls) == 2
     assert not hasattr(fit, "nothing")
     samples.assert_survives_saving(ns.fit(ns.shp(), PLAIN), tmp_path)
