@@ -153,8 +153,9 @@ def _options(model: Model, data: Data) -> dict[str, Any]:
     if model.field and n > _MOST_SAMPLED and is_scaled(model) and not model.nugget.site_effects:
         return {"method": "ml", "standard_errors": False, "refine": False}
     if model.field or model.on_lattice:
+        # Its refits weigh it, and `_thorough` fits it if it is kept.
         brief = n <= FEW // 2 and not model.solver.local
-        return {"method": "variational", "steps": refit_steps(model, data) if brief else None}
+        return {"method": "variational", "steps": SEGMENT if brief else None}
     return {"method": "ml", "standard_errors": n <= FEW}
 
 
@@ -210,7 +211,10 @@ def _thorough(members: list[tuple[float, Fit]], seed: int) -> list[Fit]:
         usual = usual_steps(len(fit.data.sites) if fit.data.sample_size == 1 else 1)
         steps = max(SEGMENT * round(usual * weight / total / SEGMENT), _LEAST_STEPS)
         found = fit_model(fit.model, fit.data, method="variational", seed=seed, steps=steps)
-        return found if found.status == "ok" else fit
+        if found.status != "ok":  # its refits ended well at this length
+            steps = refit_steps(fit.model, fit.data)
+            found = fit_model(fit.model, fit.data, method="variational", seed=seed, steps=steps)
+        return found
 
     return in_threads(again, members)
 

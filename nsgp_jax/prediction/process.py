@@ -42,6 +42,7 @@ COMPONENTS = 400
 LEVEL_NODES = 16
 _CHUNK_VALUES = 12_000_000
 _STRIP = 2048
+_FEW_DRAWS = 100
 _MANY_SITES = 5000
 
 
@@ -192,13 +193,16 @@ class _Member:
         frame, draws = fit.frame_for(targets), (self.shared, self.varying)
         frame = frame.with_constants(**self.recent or {})
         extra = None if self.linear else extra_sites(fit.model, frame)
+        if extra is not None and self.draws < _FEW_DRAWS and self.varying:  # as for the sites
+            picked = np.arange(self.draws + -self.draws % (_FEW_DRAWS // 2)) % self.draws
+            draws = self.shared, {name: values[picked] for name, values in self.varying.items()}
         frame, series, draws, hidden = with_extra_sites(extra, frame, self.series, draws)
         with jax.enable_x64(True):
             model = fit.model.untransformed()
             found = jax.device_get(
                 _laws(model, self.linear, frame, series, targets, *draws, hidden)
             )
-        return jax.tree.map(lambda a: a[..., :count], found)
+        return jax.tree.map(lambda a: a[: self.draws, ..., :count], found)
 
 
 class Prediction:
