@@ -50,7 +50,7 @@ def test_another_data_set_compiles_nothing_and_damage_costs_only_time(tmp_path):
     first, second = map(finish, [start(tmp_path, 30), start(tmp_path, 30)])
     assert first[0] > 0
     assert first[1] == second[1]
-    assert finish(start(tmp_path, 27))[0] == 0
+    assert finish(start(tmp_path, 29))[0] == 0
     for number, path in enumerate(sorted((tmp_path / "programs").iterdir())):
         content = path.read_bytes()
         path.write_bytes(content[:50] if number % 2 else content[:60] + b"\0\1" + content[62:])

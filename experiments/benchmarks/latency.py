@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 
 from experiments import tables
 
-SITES, FEWER, REPEATS = 120, 3, 3
+SITES, FEWER, REPEATS = int(os.environ.get("NSGP_SITES", 120)), 3, 3
 UNIT = "import jax, pandas; jax.jit(lambda x: x + 1)(1.0)"
 _TIMED = """
 import json, sys, time

@@ -22,9 +22,10 @@ _UNSIZED = ("time", "mean_", "beta_", "axes", "applied_axes", "lattice_", "sprea
 
 
 def bucket(count: int) -> int:
-    """Round up to a multiple of 16, or from 128 on to one of four sizes in each doubling."""
+    """Round up in steps of 16, or from 128 on to one of four sizes in each doubling. Each is an odd
+    multiple of 8: rows whose length is a power of two collide in the processor's cache."""
     step = max(16, 2 ** (count.bit_length() - 3))
-    return count + -count % step
+    return count + (8 - count) % step
 
 
 def extra_sites(model: Model, frame: Frame) -> int | None:

@@ -32,12 +32,12 @@ MEAN = ns.Mean("linear", covariates=["height"])
 )
 def test_extra_sites_leave_the_likelihood_as_it_was(model, x64):
     problem, rng = prepare(model, DATA), np.random.default_rng(0)
-    assert padding.extra_sites(model, problem.frame) == 2
+    assert padding.extra_sites(model, problem.frame) == 10
     space = model.posterior_space(problem.frame)
     x = space.unconstrain({}) + 0.3 * rng.normal(size=space.size)
     params = jax.device_get(model.complete(space.constrain(x), problem.frame))
     evaluate = jax.jit(lambda *arguments: log_likelihood(model, *arguments))
-    found = evaluate(padding.padded(problem, 2), padding.resized(params, 2))
+    found = evaluate(padding.padded(problem, 10), padding.resized(params, 10))
     assert found == pytest.approx(float(evaluate(problem, params)), rel=1e-9)
 
 
