@@ -23,7 +23,8 @@ class Own(ns.Correlation):
         return jax.numpy.exp(-params["phi"] * distance ** float(sys.argv[2]))
 
 x = np.linspace(0, 6, int(sys.argv[1]))
-model = ns.gp(correlation=Own() if sys.argv[2:] else "exponential", transform="sqrt")
+family = Own() if sys.argv[2:] else ["exponential", "matern32"][len(x) % 2]
+model = ns.gp(correlation=family, transform="sqrt")
 fit = ns.fit(model, ns.Data(x, 2 + np.sin(x) + np.cos(7 * x) / 3))
 mean = ns.predict(fit, x[:-3] + 0.1).mean[0]
 assert settings.items() <= jax.config.values.items()

@@ -78,6 +78,7 @@ def double_precision_jax() -> Any:
 def isolated(side: Callable[[int], Any], size: int, **environment: str) -> Measurement | None:
     """Run one side in a new process. Return None if it needs something that is not installed."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    threads["NSGP_CACHE_DIR"] = "off"  # so that compiling is counted
     command = [sys.executable, "-m", __name__, side.__module__, side.__name__, str(size)]
     child = subprocess.Popen(
         command, stdout=subprocess.PIPE, env=os.environ | threads | environment

@@ -113,7 +113,9 @@ def _fit(
         problem = Runner().call(knots.choose_knots, own, problem, knot_key)
     extra = sites_to_add(own, problem, method) * (options.get("recipe") != "huang")
     near = [start_from(earlier, own, problem.frame)] if earlier else []
-    outcome = run(*on_own_scale(own, moved), padded(problem, extra), key, *near, **options)
+    plain, scaled = on_own_scale(own, moved)
+    plain = plain.shared() if method in ("ml", "variational") else plain
+    outcome = run(plain, scaled, padded(problem, extra), key, *near, **options)
 
     def assemble(outcome: Outcome) -> Fit:
         outcome = outcome._replace(draws=resized(outcome.draws, -extra))
@@ -203,7 +205,7 @@ def _with_levels(fit: Fit) -> Fit:
     values = model_values(fit.model, fit.data)
     missing = gaps.missing_index(np.isnan(values))
     frame = fit.frame_for() if missing.size else fit.frame
-    levels = np.asarray(_site_levels(fit.model.untransformed(), frame, params, values, missing))
+    levels = np.asarray(_site_levels(fit.model.shared(), frame, params, values, missing))
     mean, level_fit = Mean(covariates=fit.model.mean.covariates).bound(fit.data), None
     places = len(np.unique(fit.data.coords, axis=0))
     if places >= 5 + len(mean.labels(1)) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):

@@ -46,7 +46,7 @@ def fits_without(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> list[Fi
         def refit(index: int) -> Draws:
             rest = _without(model, data, problem, folds[index])
             own = folded_key(key, np.asarray(index))
-            return resized(_draws(model, *rest, fit.method, own, near), -extra)
+            return resized(_draws(model.shared(), *rest, fit.method, own, near), -extra)
 
         progress = Progress("refitting without held-out sites", len(folds))
         tables = in_threads(refit, list(range(len(folds))), progress.advance)

@@ -19,7 +19,7 @@ from nsgp_jax.core.part import Module, Part, as_part
 from nsgp_jax.core.transforms import TRANSFORMS
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.model.priors import preset
-from nsgp_jax.parts.correlations import Correlation
+from nsgp_jax.parts.correlations import Correlation, shared_form
 from nsgp_jax.parts.covariances import Correlated, Covariance, Features
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.parts.noises import Noise
@@ -230,8 +230,16 @@ class Model(Module):
         return self if same else self.replacing(mean=mean, covariance=covariance)
 
     def untransformed(self) -> "Model":
-        """Return the model of the transformed values. Every transform shares its programs."""
+        """Return the model of the transformed values."""
         return self if self.transform == "none" else self.replacing(transform="none")
+
+    def shared(self) -> "Model":
+        """Return that model in a form whose compiled programs serve the default's other choices.
+        Blocks take too long to run for this to matter."""
+        correlation = self.correlation if self.solver.local else shared_form(self.correlation)
+        if correlation is self.correlation:
+            return self.untransformed()
+        return self.replacing(transform="none", correlation=correlation)
 
     def without_effects(self) -> "Model":
         """Return the model that this one shrinks to when its random effects vanish."""

@@ -1,9 +1,10 @@
 """The correlation part of the model."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 
 from nsgp_jax import kernels
@@ -120,6 +121,24 @@ class Matern(Correlation):
     def parameters(self, frame: Frame) -> dict[str, Parameter]:
         order = {} if self.nu else {"nu": log_normal(1.0, 0.8, (0.1, 20.0))}
         return super().parameters(frame) | order
+
+
+class _ExponentialOrMatern(Correlation):
+    """The exponential correlation if `smooth` is 0, and the Matern 3/2 if it is 1."""
+
+    smooth: Float[Any, ""]
+
+    def __call__(self, params: Params, distance: Array) -> Array:
+        x = params["phi"] * (1 + (6**0.5 - 1) * self.smooth) * distance
+        return (1 + self.smooth * x) * jnp.exp(-x)
+
+
+def shared_form(correlation: Correlation) -> Correlation:
+    """Return an equal correlation. The two that the default chooses between then differ only in
+    an array, so they share their compiled programs."""
+    if type(correlation) is Exponential or (type(correlation) is Matern and correlation.nu == 1.5):
+        return _ExponentialOrMatern(np.asarray(1.0 * (type(correlation) is Matern)))
+    return correlation
 
 
 class PoweredExponential(Correlation):

@@ -74,9 +74,7 @@ def map_draws(
     """Stack the traceable `one(model, frame, params, *rest)` over draws from `fit.thinned`. If it
     kriges, give it a `frame` from `fit.frame_for`."""
     with jax.enable_x64(True):
-        return jax.device_get(
-            _map_draws(one, fit.model.untransformed(), frame or fit.frame, draws, *rest)
-        )
+        return jax.device_get(_map_draws(one, fit.model.shared(), frame or fit.frame, draws, *rest))
 
 
 def with_extra_sites(
@@ -198,7 +196,7 @@ class _Member:
             draws = self.shared, {name: values[picked] for name, values in self.varying.items()}
         frame, series, draws, hidden = with_extra_sites(extra, frame, self.series, draws)
         with jax.enable_x64(True):
-            model = fit.model.untransformed()
+            model = fit.model.shared()
             found = jax.device_get(
                 _laws(model, self.linear, frame, series, targets, *draws, hidden)
             )
