@@ -15,7 +15,8 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
-from nsgp_jax.prediction.process import COMPONENTS, affordable_draws, map_draws, predict
+from nsgp_jax.prediction.draws import affordable_draws, map_draws
+from nsgp_jax.prediction.process import COMPONENTS, predict
 from nsgp_jax.prediction.structure import krige_rows, local_at
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 from nsgp_jax.progress import stage

@@ -16,7 +16,7 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.kernels.linalg import cholesky
 from nsgp_jax.kernels.vecchia import solve_lower
 from nsgp_jax.model.model import Model
-from nsgp_jax.prediction.process import map_draws
+from nsgp_jax.prediction.draws import map_draws
 from nsgp_jax.prediction.structure import local_at
 from nsgp_jax.prediction.targets import targets_of
 from nsgp_jax.progress import Progress

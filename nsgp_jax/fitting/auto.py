@@ -15,7 +15,7 @@ from nsgp_jax.fitting.scale import choose_transform
 from nsgp_jax.fitting.stacking import Entry, entry_for, stack
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
-from nsgp_jax.inference.variational.approximate import refit_steps, usual_steps
+from nsgp_jax.inference.variational.approximate import usual_steps
 from nsgp_jax.inference.variational.ascent import SEGMENT
 from nsgp_jax.limits import LIMITS
 from nsgp_jax.model.conditionals import is_scaled
@@ -210,11 +210,7 @@ def _thorough(members: list[tuple[float, Fit]], seed: int) -> list[Fit]:
             return fit
         usual = usual_steps(len(fit.data.sites) if fit.data.sample_size == 1 else 1)
         steps = max(SEGMENT * round(usual * weight / total / SEGMENT), _LEAST_STEPS)
-        found = fit_model(fit.model, fit.data, method="variational", seed=seed, steps=steps)
-        if found.status != "ok":  # its refits ended well at this length
-            steps = refit_steps(fit.model, fit.data)
-            found = fit_model(fit.model, fit.data, method="variational", seed=seed, steps=steps)
-        return found
+        return fit_model(fit.model, fit.data, method="variational", seed=seed, steps=steps)
 
     return in_threads(again, members)
 

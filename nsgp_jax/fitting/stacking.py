@@ -131,7 +131,12 @@ def stack(
         why = "a refit failed" if fit.status == "ok" else f"its fit ended as {fit.status}"
         notes.append(f"Left out, as {why}: {fit.model.describe()}.")
     kept = [(float(weights[i]), usable[i].fit) for i in np.argsort(-weights) if weights[i]]
-    members = tuple((weight, fit) for (weight, _), fit in zip(kept, finish(kept), strict=True))
+    kept = [(weight, fit) for (weight, _), fit in zip(kept, finish(kept), strict=True)]
+    sound = [(weight, fit) for weight, fit in kept if fit.status == "ok"] or kept
+    if len(sound) < len(kept):
+        notes.append("A candidate failed in its full fit, so the others share its weight.")
+    total = sum(weight for weight, _ in sound)
+    members = tuple((weight / total, fit) for weight, fit in sound)
     first = members[0][1]
     return dataclasses.replace(
         first,

@@ -11,9 +11,9 @@ from nsgp_jax.inference.refits import fits_without
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.padding import bucket, extra_sites
 from nsgp_jax.prediction.conditional import Law, conditional_law
+from nsgp_jax.prediction.draws import affordable_draws, map_draws, with_extra_sites
 from nsgp_jax.prediction.leave_one_out import checked_times, new_site_mixture
 from nsgp_jax.prediction.mixture import Mixture
-from nsgp_jax.prediction.process import affordable_draws, map_draws, with_extra_sites
 from nsgp_jax.prediction.targets import series_of
 from nsgp_jax.solvers.base import Series
 

@@ -22,8 +22,8 @@ from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import AtSites, Model
 from nsgp_jax.parts.covariances import Features, take_rows
 from nsgp_jax.prediction.conditional import Local, local_law
+from nsgp_jax.prediction.draws import affordable_draws, map_draws
 from nsgp_jax.prediction.mixture import Mixture, pool
-from nsgp_jax.prediction.process import affordable_draws, map_draws
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
 from nsgp_jax.solvers.base import Moments, Process, complete_series
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.prediction.process import affordable_draws, map_draws
+from nsgp_jax.prediction.draws import affordable_draws, map_draws
 
 DRAWS = 40
 

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -6,7 +8,9 @@ from scipy.spatial import KDTree
 import nsgp_jax as ns
 from nsgp_jax.fitting.holdouts import hold_out
 from nsgp_jax.fitting.scale import choose_transform
-from nsgp_jax.fitting.stacking import stacking_weights
+from nsgp_jax.fitting.stacking import Entry, stack, stacking_weights
+
+import samples
 
 
 def test_stacking_recovers_the_weights_of_a_mixture():
@@ -42,6 +46,19 @@ def test_holdouts_are_sites_and_patches_and_ignore_the_order_of_rows(n):
     if n > 1000:
         apart = KDTree(coords[~folds[0]]).query(coords[folds[0]])[0]
         assert apart[in_patch].mean() > 2.5 * apart[~in_patch].mean()
+
+
+def test_a_member_that_fails_in_its_full_fit_gives_up_its_weight():
+    data, rng = samples.surface(), np.random.default_rng(0)
+    fits = [samples.stand_in(ns.gp(), data, {"sigma2": [value]}) for value in (1, 2)]
+    entries = [Entry(fit, *rng.normal(size=(2, 30))) for fit in fits]
+
+    def finish(kept):
+        return [dataclasses.replace(kept[0][1], status="not_finite"), kept[1][1]]
+
+    found = stack(entries, hold_out(data.coords, 0), [], finish)
+    assert [(weight, member.status) for weight, member in found.members] == [(1, "ok")]
+    assert "failed in its full fit" in found.notes[-1]
 
 
 X = np.linspace(0, 1, 120)
