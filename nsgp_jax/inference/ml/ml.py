@@ -281,16 +281,33 @@ def _climb(
     return Climb(search, runner.call(finish, model, search, problem))
 
 
+def _first_climb(runner: Runner, model: Model, problem: Problem) -> tuple[Climb, Search | None]:
+    """Search from the start, and see whether the centred form is needed."""
+    best = _climb(runner, model, problem, runner.call(begin, model, problem))
+    return best, runner.call(_restart_if_skewed, model, problem, best) if model.has_latent else None
+
+
+def _first_climb_at_once(model: Model, problem: Problem) -> tuple[Climb, Search | None]:
+    """As one program, since starting four takes as long as a small search does."""
+    return _first_climb(Runner(), model, problem)
+
+
 def maximum(runner: Runner, model: Model, problem: Problem) -> Climb:
     """Maximise the likelihood, or Laplace's approximation to it."""
-    best = _climb(runner, model, problem, runner.call(begin, model, problem))
-    for restart in (_restart_if_skewed, _restart_if_stiff) if model.has_latent else ():
-        again = runner.call(restart, model, problem, best)
-        if not runner.goes_on(again):
-            break
+    if runner.lockstep:
+        best, again = _first_climb(runner, model, problem)
+    else:
+        best, again = runner.call(_first_climb_at_once, model, problem)
+
+    def kept(best: Climb, again: Search) -> Climb:
         second = _climb(runner, model, problem, again, centred=True)
-        best = runner.call(_keep_better, None, best, second)
-    return best
+        return runner.call(_keep_better, None, best, second)
+
+    if again is None or not runner.goes_on(again):
+        return best
+    best = kept(best, again)
+    again = runner.call(_restart_if_stiff, model, problem, best)
+    return kept(best, again) if runner.goes_on(again) else best
 
 
 def refined(
