@@ -82,11 +82,14 @@ def _program(key: Hashable, build: Callable[[], _Program]) -> _Program:
             make_room()
             path = cache.path_for(key)
             if kept := path and cache.load(path):
-                program = _Program(*kept)
+                executable, outline, leaves = kept
+                program = _Program(executable, jax.tree.structure(outline), leaves)
             else:
                 program = build()
                 if path:
-                    cache.save(path, *program)
+                    # A pickled tree definition would lose the identity of Equinox's sentinels.
+                    outline = program.tree.unflatten(range(len(program.leaves)))
+                    cache.save(path, program.executable, outline, program.leaves)
             _programs[key] = program
         return program
 

@@ -31,11 +31,25 @@ assert settings.items() <= jax.config.values.items()
 print(len(compiled), mean)
 """
 
+RETURNS_A_MODULE = """
+import jax, numpy as np, nsgp_jax as ns
+from nsgp_jax.inference.common.runners import Runner
+from nsgp_jax.studies.tasks.prediction import _problem
 
-def start(folder, *arguments, **more):
-    environment = os.environ | {"NSGP_CACHE_DIR": str(folder)} | more
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: compiled.append(event) if "backend_compile" in event else None
+)
+x = np.linspace(0, 6, 9)[:, None]
+problem = Runner().call(_problem, (ns.shp(), 1), x, np.sin(x.T))
+print(len(compiled), np.sum(np.asarray(problem.observations.counts)))
+"""
+
+
+def start(folder, *arguments, program=PROGRAM):
+    environment = os.environ | {"NSGP_CACHE_DIR": str(folder)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    command = [sys.executable, "-c", PROGRAM, *map(str, arguments)]
+    command = [sys.executable, "-c", program, *map(str, arguments)]
     return subprocess.Popen(
         command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
@@ -58,6 +72,11 @@ def test_another_data_set_compiles_nothing_and_damage_costs_only_time(tmp_path):
     count, mean = finish(start(tmp_path, 30))
     assert (count > 0, mean) == (True, first[1])
     assert finish(start(tmp_path, 30)) == (0, first[1])
+
+
+def test_a_program_that_returns_a_module_is_loaded_whole(tmp_path):
+    assert finish(start(tmp_path, program=RETURNS_A_MODULE))[1] == 9
+    assert finish(start(tmp_path, program=RETURNS_A_MODULE)) == (0, 9)
 
 
 def test_a_users_part_is_never_taken_from_the_disk(tmp_path):
