@@ -30,9 +30,12 @@ def available_cores() -> int:
 
 
 def single_thread_environment() -> dict[str, str]:
-    """Return the variables that give a new process one BLAS thread and one XLA thread."""
-    flags = f"--xla_cpu_multi_thread_eigen=false {os.environ.get('XLA_FLAGS', '')}"
-    return dict.fromkeys(_THREAD_COUNTS, "1") | {"XLA_FLAGS": flags.strip()}
+    """Return the variables that give a new process one BLAS thread and one XLA thread.
+
+    `--xla_cpu_multi_thread_eigen=false` is left out: it has XLA generate its own code for small
+    matrix products, which runs no faster and compiles far more slowly.
+    """
+    return dict.fromkeys(_THREAD_COUNTS, "1")
 
 
 def cache_folder() -> Path | None:
