@@ -10,11 +10,12 @@ import pytest
 pty = pytest.importorskip("pty")
 
 PROGRAM = """
-import hashlib, logging, sys
+import hashlib, logging, signal, sys
 from nsgp_jax import progress
 from nsgp_jax.atomic import atomic_path
 from nsgp_jax.cli._watching import watched
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 progress.PATIENCE = 0.1
 logging.basicConfig(level=logging.INFO, format="%(message)s")
 with watched(logging.root.handlers[0]), atomic_path(sys.argv[1]) as temporary:
@@ -37,7 +38,6 @@ def test_progress_is_shown_and_an_interrupt_leaves_the_earlier_file(terminal, tm
         [sys.executable, "-c", PROGRAM, tmp_path / "fit.nc"],
         stderr=theirs,
         env=os.environ | {"COLUMNS": "100"},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
         shown = b""
