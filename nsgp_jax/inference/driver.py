@@ -32,6 +32,7 @@ from nsgp_jax.model.padding import padded, resized, sites_to_add
 from nsgp_jax.model.problem import Problem, model_values, on_own_scale
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.solvers import gaps
+from nsgp_jax.threads import one_blas_thread
 
 
 def _method(name: Method) -> Callable[..., Outcome]:
@@ -69,7 +70,8 @@ def fit_model(
     with jax.enable_x64(True):
         model, data, problem = checked_problem(model, data, method=method)
         method, axes = method or model.default_method, standard_axes(model, data.sites)
-        return _fit(model, data, problem, axes, method, seed, options, _completed, earlier)
+        with one_blas_thread(model.solver.local):
+            return _fit(model, data, problem, axes, method, seed, options, _completed, earlier)
 
 
 def _completed(fit: Fit) -> Fit:

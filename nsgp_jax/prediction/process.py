@@ -35,7 +35,7 @@ from nsgp_jax.prediction.targets import Places, as_sites, recent_constants, seri
 from nsgp_jax.prediction.when import asked_times, at_each_time, note_times
 from nsgp_jax.progress import Progress
 from nsgp_jax.solvers.base import Series
-from nsgp_jax.threads import in_threads
+from nsgp_jax.threads import in_threads, one_blas_thread
 
 Predictor = Literal["best", "linear"]
 COMPONENTS = 400
@@ -159,7 +159,7 @@ class _Member:
             picked = np.arange(self.draws + -self.draws % (_FEW_DRAWS // 2)) % self.draws
             draws = self.shared, {name: values[picked] for name, values in self.varying.items()}
         frame, series, draws, hidden = with_extra_sites(extra, frame, self.series, draws)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), one_blas_thread(fit.model.solver.local):
             model = fit.model.shared()
             found = jax.device_get(
                 _laws(model, self.linear, frame, series, targets, *draws, hidden)
