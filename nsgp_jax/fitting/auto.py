@@ -188,7 +188,9 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
     richer = _nonstationary(auto, data, base)
     best = min(entries, key=lambda entry: entry.loss)
     warm = best.fit if best.usable and best.fit.model.solver.local else None  # else a scan is cheap
-    found = in_threads(lambda model: enter(model, warm), richer + others)
+    # From a simpler fit, a richer model can end with its two scales swapped or with no noise.
+    starts = [None] * len(richer) + [warm] * len(others)
+    found = in_threads(lambda pair: enter(*pair), [*zip(richer + others, starts, strict=True)])
     if not richer:
         reasons.append("These data, with these options, allow no nonstationary candidate.")
     entries = [*entries, *found[len(richer) :], *found[: len(richer)]]

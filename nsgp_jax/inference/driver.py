@@ -66,7 +66,7 @@ def fit_model(
     **options: Any,
 ) -> Fit:
     """Check, fit and describe. Without a method, the model's default is used. A search for a
-    maximum, or for a variational start, may begin from an `earlier` fit to the same data."""
+    maximum may begin from an `earlier` fit to the same data."""
     with jax.enable_x64(True):
         model, data, problem = checked_problem(model, data, method=method)
         method, axes = method or model.default_method, standard_axes(model, data.sites)

@@ -96,7 +96,8 @@ def _draws(
     near: Params | None,
 ) -> Draws:
     if method == "variational":
-        start = stationary_start(model, data, problem, near)
+        # A rough search of blocks would not forget a start that was found with the effects.
+        start = stationary_start(model, data, problem, None if model.solver.local else near)
         return approximate(model, start, key, refit_steps(model, data)).draws
     found = maximise(model, data, problem, roughly=True, near=near)[0]
     draws = {name: np.asarray(value)[None] for name, value in found.params.items()}

@@ -35,13 +35,7 @@ class Start(NamedTuple):
 
 
 def fit_variational(
-    model: Model,
-    data: Data,
-    problem: Problem,
-    key: PRNGKeyArray,
-    near: Params | None = None,
-    *,
-    steps: int | None = None,
+    model: Model, data: Data, problem: Problem, key: PRNGKeyArray, *, steps: int | None = None
 ) -> Outcome:
     """Approximate the posterior by a Gaussian, and draw from it in opposite pairs.
 
@@ -52,7 +46,7 @@ def fit_variational(
         raise InputError(f"steps is {steps}; give 1 or more")
     if not model.free(problem.frame):
         raise InputError("every parameter is fixed, so there is nothing to fit; use method ml")
-    start = stationary_start(model, data, problem, near)
+    start = stationary_start(model, data, problem)
     return approximate(model, start, key, steps or usual_steps(len(data.sites)))
 
 
