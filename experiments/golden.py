@@ -14,8 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import jax
+import netCDF4
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -86,8 +86,8 @@ def _numbers(model: Any, data: ns.Data, options: dict[str, Any]) -> Iterator[tup
             yield "density", _density(program, {k: a[0] for k, a in fit.draws.items()})
     with tempfile.TemporaryDirectory() as folder:
         ns.save(fit, Path(folder) / "fit.nc")
-        with h5netcdf.File(Path(folder) / "fit.nc") as file:
-            yield "saved", file.attrs["record"]
+        with netCDF4.Dataset(Path(folder) / "fit.nc") as file:
+            yield "saved", file.record
 
 
 def _density(program: Any, params: dict[str, np.ndarray]) -> np.ndarray:

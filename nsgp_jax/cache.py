@@ -1,14 +1,13 @@
 """Compiled programs on disk, which spare a later process the tracing and lowering too.
 
 A file's name is a digest of the call, of this package's source, of the libraries and of the
-processor, so an upgrade or another machine only misses. A damaged file or an unusable folder costs
-a compilation and nothing else. No setting of JAX is changed.
+processor, so an upgrade or another machine only misses. A damaged file, an unusable folder or a JAX
+that cannot save its programs costs a compilation and nothing else. No setting of JAX is changed.
 """
 
 import contextlib
 import functools
 import hashlib
-import importlib.util
 import io
 import itertools
 import logging
@@ -27,12 +26,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.experimental import serialize_executable
 
-from nsgp_jax.runtime import CACHE_BYTES, CACHE_ENTRIES, cache_folder
+from nsgp_jax import installation
+from nsgp_jax.runtime import CACHE_BYTES, CACHE_ENTRIES, cache_folder, is_private
 
-_LIBRARIES = "jax", "jaxlib", "equinox", "numpyro", "optax", "blackjax", "numpy", "scipy"
-_KNOWN = {"nsgp_jax", "builtins", "copyreg", *_LIBRARIES}
+_KNOWN = {"nsgp_jax", "builtins", "copyreg", *installation.LIBRARIES}
 _TIDY_EVERY = 50
 _ABANDONED = 3600  # seconds after which a half-written file has no writer
 
@@ -71,11 +69,10 @@ class _Describer(pickle.Pickler):
 @functools.cache
 def _installation() -> bytes:
     digest = hashlib.sha256(sys.version.encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    for spec in map(importlib.util.find_spec, _LIBRARIES):
-        origin = spec and spec.origin
-        digest.update(f"{origin} {origin and os.stat(origin).st_mtime_ns}".encode())
+    for path in sorted(installation.source_files()):
+        digest.update(Path(path).read_bytes())
+    for path in installation.library_files():
+        digest.update(f"{path} {os.stat(path).st_mtime_ns}".encode())
     processor, device = platform.node(), jax.devices()[0]
     with contextlib.suppress(OSError, TypeError), open("/proc/cpuinfo") as file:
         processor = re.search(r"(?m)^(flags|Features).*", file.read(8192))[0]  # type: ignore[index]
@@ -93,6 +90,8 @@ def path_for(key: Any) -> Path | None:
         describer.fast = True  # or the text would depend on which objects are shared
         describer.dump(key)
         name = hashlib.sha256(_installation() + text.getvalue()).hexdigest()[:40]
+        if not installation.is_unchanged():
+            raise RuntimeError("the package or a library has changed since it was imported")
     except Exception as error:  # pickling fails in many ways
         logger.debug("compiling without the cache: %s", error)
         return None
@@ -126,10 +125,13 @@ def _link_lapack() -> None:
 def load(path: Path) -> tuple | None:
     """Return what `save` was given, or None."""
     try:
-        # Loading runs code, so the file must be the user's own. zlib checks that it is whole.
-        if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
-            return None
-        serialised, *rest = pickle.loads(zlib.decompress(path.read_bytes()))
+        from jax.experimental import serialize_executable
+
+        with path.open("rb") as file:
+            if not is_private(os.fstat(file.fileno())):
+                return None
+            # zlib checks that the file is whole.
+            serialised, *rest = pickle.loads(zlib.decompress(file.read()))
         _link_lapack()
         with _no_false_alarm():
             executable = serialize_executable.deserialize_and_load(*serialised)
@@ -143,12 +145,17 @@ def load(path: Path) -> tuple | None:
 
 def save(path: Path, executable: Any, *rest: Any) -> None:
     """Keep an executable, with anything that can be pickled. Writers need no lock."""
-    if jax.config.values["jax_compilation_cache_dir"]:  # what that one loads cannot be saved again
-        return
     temporary = path.with_suffix(f".{uuid.uuid4().hex}")
     try:
+        from jax.experimental import serialize_executable
+
+        if jax.config.values["jax_compilation_cache_dir"]:
+            return  # what that cache loads cannot be saved again
+        if not installation.is_unchanged():
+            return  # tracing may have imported newer code
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         content = pickle.dumps((serialize_executable.serialize(executable), *rest))
+        temporary.touch(mode=0o600, exist_ok=False)
         temporary.write_bytes(zlib.compress(content, 1))
         temporary.replace(path)
         if next(_writes) % _TIDY_EVERY == 0:

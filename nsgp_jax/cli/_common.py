@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nsgp_jax.errors import InputError
+from nsgp_jax.runtime import BLAS_VARIABLES
 
 if TYPE_CHECKING:
     from nsgp_jax.core.data import Sites
@@ -35,7 +36,8 @@ GridSize = Annotated[
 
 def start_jax() -> None:
     """Use one BLAS thread, which is fastest beside XLA's own threads and parallel chains."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for variable in BLAS_VARIABLES.values():
+        os.environ.setdefault(variable, "1")
 
 
 def open_fit(path: Path) -> "Fit":

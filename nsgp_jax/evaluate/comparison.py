@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from nsgp_jax.errors import FitError, InputError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.model.problem import prepare
@@ -27,6 +27,7 @@ class AnnealedLikelihood(NamedTuple):
     laplace: float
 
 
+@on_host()
 def compare(first: Fit, second: Fit) -> BayesFactor:
     """Compare two fits by the bayes method to the same data, on the scale of Kass and Raftery.
 
@@ -77,6 +78,7 @@ def _fingerprint(fit: Fit) -> tuple:
     return np.sort(table, axis=None).tobytes(), data.sample_size, fit.model.transform
 
 
+@on_host()
 def annealed_likelihood(
     fit: Fit, *, particles: int = 64, stages: int = 200, seed: int = 0
 ) -> AnnealedLikelihood:
@@ -115,9 +117,8 @@ def annealed_likelihood(
     if particles < 2 or stages < 1:
         raise InputError("annealing needs at least 2 particles and 1 stage")
     shared, _ = fit.thinned(1)
-    with jax.enable_x64(True):
-        problem = prepare(fit.model, fit.data)._replace(frame=fit.frame)
-        found = np.asarray(anneal(fit.model, problem, shared, random_key(seed), particles, stages))
+    problem = prepare(fit.model, fit.data)._replace(frame=fit.frame)
+    found = np.asarray(anneal(fit.model, problem, shared, random_key(seed), particles, stages))
     if not np.isfinite(found).all():
         raise FitError("annealing found no usable mode of the variance field; add a nugget")
     return AnnealedLikelihood(*found.tolist())

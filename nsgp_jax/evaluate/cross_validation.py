@@ -13,6 +13,7 @@ from nsgp_jax.evaluate.rolling import forecast_errors, forecast_folds, stretch
 from nsgp_jax.evaluate.scores import Errors, Scores, errors
 from nsgp_jax.fitting.auto import Auto
 from nsgp_jax.fitting.fit import fit
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import LIMITS
 from nsgp_jax.model.checks import observed_sites
@@ -55,6 +56,7 @@ def assign_folds(
     return np.unique(blocks, return_inverse=True)[1][place.ravel()]
 
 
+@on_host()
 def cross_validate(
     model: Model | Auto | None,
     data: Data,

@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-import jax
 import numpy as np
 
 from nsgp_jax.arrays import Array, Float, Int
@@ -11,6 +10,7 @@ from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.evaluate.windows import gains, greedy_by_windows, observe
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
@@ -26,6 +26,7 @@ _CHUNK = 5000
 
 
 @stage("choosing sites")
+@on_host()
 def design(
     fit: Fit, candidates: Places, *, count: int, strategy: Strategy = "greedy", seed: int = 0
 ) -> Int[np.ndarray, " count"]:
@@ -107,7 +108,7 @@ def _error_covariance(
     """Return the covariance of the kriging errors at a time when every site reports, and the
     candidates' noise, averaged over a few draws."""
     total, noise = np.zeros((len(sites), len(sites))), np.zeros(len(sites))
-    with jax.enable_x64(True):
+    with on_host():
         for weight, member in fit.members:
             model, frame = (
                 member.model,

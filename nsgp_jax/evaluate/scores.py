@@ -9,6 +9,7 @@ from jaxtyping import Float
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import InputError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.process import Prediction, predict
 from nsgp_jax.progress import stage
@@ -76,6 +77,7 @@ def errors_of(fit: Fit, prediction: Prediction, values: Float[np.ndarray, "T m"]
 
 
 @stage("scoring")
+@on_host()
 def score(fit: Fit, data: Data) -> Scores:
     """Score a fit on observations that it has not seen.
 

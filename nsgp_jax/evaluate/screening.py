@@ -11,6 +11,7 @@ from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.transforms import transformed
 from nsgp_jax.errors import InputError, listing
+from nsgp_jax.host import on_host
 from nsgp_jax.kernels.screen import lag_one_correlation
 from nsgp_jax.model.checks import observed_sites
 from nsgp_jax.progress import stage
@@ -44,6 +45,7 @@ def _screen(key: jax.Array, z: jax.Array, alpha: float, simulations: int) -> tup
 
 
 @stage("screening")
+@on_host()
 def screen(
     data: Data,
     *,
@@ -97,8 +99,7 @@ def screen(
         raise InputError(
             f"the values are constant at site {listing(sites.select(flat).names)}; remove it"
         )
-    with jax.enable_x64(True):
-        found, p_value, lag = jax.device_get(_screen(jax.random.key(seed), z, alpha, simulations))
+    found, p_value, lag = jax.device_get(_screen(jax.random.key(seed), z, alpha, simulations))
     limits = float(found.lower), float(found.upper), alpha
     return Screen(sites.names, found.ratios, found.outside, *limits, float(p_value), float(lag))
 

@@ -6,6 +6,7 @@ from typing import Any
 from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.fitting.auto import Auto, fit_auto, single_model
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
 from nsgp_jax.model.checks import observed_sites
@@ -14,6 +15,7 @@ from nsgp_jax.progress import stage
 
 
 @stage("fitting")
+@on_host()
 def fit(
     model: Model | Auto | None,
     data: Data,

@@ -16,6 +16,7 @@ from nsgp_jax.core.headings import role
 from nsgp_jax.errors import InputError, check_choice, listing
 from nsgp_jax.fitting.auto import Auto
 from nsgp_jax.fitting.fit import fit
+from nsgp_jax.host import on_host
 from nsgp_jax.model.families import convolution, deformation, gp, shp
 from nsgp_jax.model.model import Method, Model
 from nsgp_jax.parts.means import Mean
@@ -26,7 +27,8 @@ try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
-except ImportError:
+except ImportError as error:
+    _NO_SKLEARN = error
 
     class RegressorMixin:  # type: ignore[no-redef]
         pass
@@ -35,7 +37,7 @@ except ImportError:
         def __new__(cls, *args: Any, **options: Any) -> Any:
             raise ImportError(
                 "ns.Regressor needs scikit-learn 1.6 or later; pip install 'nsgp-jax[sklearn]'"
-            )
+            ) from _NO_SKLEARN
 
 
 _NAMED: dict[str, Callable[[], Model | Auto]] = {
@@ -95,6 +97,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.coords, self.lonlat, self.crs = coords, lonlat, crs
         self.random_state = random_state
 
+    @on_host()
     def fit(self, X: Any, y: Any) -> "Regressor":
         """Fit the model, and return the regressor. A status other than "ok" is a warning."""
         table, values = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=4)

@@ -16,6 +16,7 @@ from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.wild import wild_notes
 from nsgp_jax.errors import check_choice, listing
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.deferred import deferred_fit
 from nsgp_jax.inference.common.folding import fold_share, hull_points
 from nsgp_jax.inference.common.outliers import discounted
@@ -32,7 +33,6 @@ from nsgp_jax.model.padding import padded, resized, sites_to_add
 from nsgp_jax.model.problem import Problem, model_values, on_own_scale
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.solvers import gaps
-from nsgp_jax.threads import one_blas_thread
 
 
 def _method(name: Method) -> Callable[..., Outcome]:
@@ -67,10 +67,10 @@ def fit_model(
 ) -> Fit:
     """Check, fit and describe. Without a method, the model's default is used. A search for a
     maximum may begin from an `earlier` fit to the same data."""
-    with jax.enable_x64(True):
+    with on_host():
         model, data, problem = checked_problem(model, data, method=method)
         method, axes = method or model.default_method, standard_axes(model, data.sites)
-        with one_blas_thread(model.solver.local):
+        with on_host(model.solver.order(data)):
             return _fit(model, data, problem, axes, method, seed, options, _completed, earlier)
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Bool, PRNGKeyArray
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Draws, Fit
 from nsgp_jax.inference.common.runners import Runner, folded_key, random_key
 from nsgp_jax.inference.laplace import latent
@@ -35,7 +36,7 @@ def fits_without(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> list[Fi
 
     The fit is variational, or by maximum likelihood.
     """
-    with jax.enable_x64(True):
+    with on_host():
         model, data, problem = fit.model, fit.data, prepare(fit.model, fit.data)
         if (axes := standard_axes(model, data.sites)) is not None:
             model, data, problem = axes.enter(model, data, problem)

@@ -17,6 +17,7 @@ from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.runners import Lockstep, Runner, lanes_for, resolve_batch
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.laplace import knots
@@ -51,7 +52,7 @@ class BatchFit(NamedTuple):
 
 
 def _prepared_problem(model: Model, data: Data) -> tuple[Model, Problem]:
-    with jax.enable_x64(True):
+    with on_host():
         model, _, problem = checked_problem(model, data)
         if knots.needs_knots(model):
             problem = Runner().call(knots.choose_knots, model, problem, jax.random.key(0))
@@ -82,7 +83,7 @@ def posterior(model: Model, data: Data) -> Posterior:
     from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
 
     model, problem = _prepared_problem(model, data)
-    with jax.enable_x64(True):
+    with on_host():
         start = compiled(Hamiltonian.start)
         shared, _ = jax.device_get(start(Hamiltonian(), model, problem, jax.random.key(0), 1))
 

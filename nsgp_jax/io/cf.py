@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from nsgp_jax.core.wild import wild
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.calendars import decoded, on_our_calendar
 from nsgp_jax.io.headings import HEADINGS, ROLE_OF, VAGUE_SITE_HEADINGS, key
+from nsgp_jax.io.ncfile import LIBRARY_LOCK
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table
 from nsgp_jax.limits import check_limit
@@ -53,20 +53,19 @@ _DEFAULT_FILLS = {
 
 def table_from_netcdf(path: str, signature: bytes, options: Options) -> Table:
     """Read a NetCDF file, given its first four bytes."""
-    engine = "netcdf4" if signature == b"CDF\x05" else None
-    if engine and find_spec("netCDF4") is None:
-        raise InputError(
-            f"{path} is NetCDF in the CDF-5 (64-bit data) format, which needs the netCDF4 package; "
-            "run `pip install netCDF4`, or convert the file with `nccopy -k nc4`"
-        )
+    # SciPy notices that a classic file is cut short, where the C library would read zeros.
+    engine = "scipy" if signature in (b"CDF\x01", b"CDF\x02") else "netcdf4"
     try:
-        with xr.open_dataset(
-            path, engine=engine, decode_times=False, decode_timedelta=False
-        ) as dataset:
+        with (
+            LIBRARY_LOCK,
+            xr.open_dataset(
+                path, engine=engine, decode_times=False, decode_timedelta=False
+            ) as dataset,
+        ):
             return table_from_xarray(dataset, path, options, undecoded=True)
     except InputError:
         raise
-    except (OSError, ValueError, TypeError, IndexError, KeyError) as error:
+    except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"cannot read {path} as NetCDF: {reason}") from None
 

@@ -2,14 +2,13 @@
 
 import dataclasses
 import hashlib
-import io
 import json
 import os
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
+import netCDF4
 import numpy as np
 
 from nsgp_jax.atomic import atomic_path
@@ -18,6 +17,7 @@ from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.io import specs
+from nsgp_jax.io.ncfile import LIBRARY_LOCK, open_netcdf
 from nsgp_jax.model.model import Model
 from nsgp_jax.progress import stage
 
@@ -54,22 +54,24 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "format_version": FORMAT_VERSION,
         "written_by": version("nsgp-jax"),
     }
+    attributes |= {"record": record, "sha256": _digest(record, arrays)}
     # HDF5 copes badly with a failing disk, so the file is built in memory and written whole.
-    image = io.BytesIO()
-    with h5netcdf.File(image, "w") as file:
-        file.attrs.update(attributes | {"record": record, "sha256": _digest(record, arrays)})
-        for name, array in arrays.items():
-            group = file
-            *folders, leaf = name.split("/")
-            for folder in folders:
-                group = (
-                    group.groups[folder] if folder in group.groups else group.create_group(folder)
-                )
-            dimensions = [f"{leaf}_{axis}" for axis in range(array.ndim)]
-            group.dimensions.update(zip(dimensions, array.shape, strict=True))
-            group.create_variable(leaf, dimensions, data=array)
+    with LIBRARY_LOCK:
+        file = netCDF4.Dataset("fit", "w", memory=0)
+        try:
+            file.setncatts(attributes)
+            for name, array in arrays.items():
+                folder, _, leaf = name.rpartition("/")
+                group = file.createGroup(folder)
+                dimensions = [
+                    group.createDimension(f"{leaf}_{axis}", size)
+                    for axis, size in enumerate(array.shape)
+                ]
+                group.createVariable(leaf, float, dimensions, fill_value=False)[...] = array
+        finally:
+            image = file.close()
     with atomic_path(path) as temporary:
-        temporary.write_bytes(image.getbuffer())
+        temporary.write_bytes(image)
 
 
 @stage("opening the fit")
@@ -97,9 +99,9 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
     if not Path(path).is_file():
         raise InputError(f"there is no fit file {path}; check the name")
     try:
-        with h5netcdf.File(path, "r") as file:
-            _check_format(path, file.attrs)
-            record, digest, arrays = file.attrs["record"], file.attrs["sha256"], _read(file, "")
+        with open_netcdf(path, "r") as file:
+            _check_format(path, {name: file.getncattr(name) for name in file.ncattrs()})
+            record, digest, arrays = file.record, file.sha256, _read(file, "")
         if digest != _digest(record, arrays):
             raise ValueError("its checksum does not match")
         contents = json.loads(record)
@@ -312,8 +314,8 @@ def to_arviz(fit: Fit) -> Any:
         raise InputError("this fit has no chains; fit it by the bayes or metropolis method")
     try:
         from arviz_base import from_dict
-    except ImportError:
-        raise InputError("exporting needs arviz-base; pip install arviz-base") from None
+    except ImportError as error:
+        raise InputError(f"exporting needs arviz-base ({error}); pip install arviz-base") from error
     chains, draws = sampled[0].diagnostics.get("chains", 1), sampled[0].draws
     return from_dict(
         {

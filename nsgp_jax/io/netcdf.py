@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import pyproj
 import xarray as xr
@@ -17,6 +16,7 @@ from nsgp_jax.core.data import Sites
 from nsgp_jax.core.declared import WGS84, convert, in_degrees
 from nsgp_jax.core.projection import EARTH_RADIUS, metres_per_unit, parse_crs, wrapped
 from nsgp_jax.io.grid import FAR, Grid, Run, boxes, has_units
+from nsgp_jax.io.ncfile import LIBRARY_LOCK, failure_as_os_error, open_netcdf
 from nsgp_jax.io.times import time_labels
 
 _LONG_NAMES = {
@@ -41,6 +41,7 @@ _DEGREES = {
 }
 
 
+@failure_as_os_error()
 def write_dataset(
     path: Path,
     where: Sites | Grid,
@@ -51,27 +52,29 @@ def write_dataset(
 ) -> None:
     """Write columns on their grid, or along a dimension of sites, one run of places at a time."""
     dataset, dims, mapping = _skeleton(where, coordinates, times, attrs)
-    dataset.to_netcdf(path, engine="h5netcdf")
+    with LIBRARY_LOCK:
+        dataset.to_netcdf(path, engine="netcdf4")
     shape = where.shape if isinstance(where, Grid) else (len(where),)
     first, chunks = next(runs), None
     if times is not None and len(times) > 1 and first[0].stop < math.prod(shape):
         width = min(first[0].stop, shape[-1])  # Unchunked, a run would be strewn over the file.
         chunks = (min(len(times), 1 + _CHUNK_VALUES // width), *[1] * (len(shape) - 1), width)
-    with h5netcdf.File(path, "a") as file:
+    with open_netcdf(path, "a") as file:
         # With no variable to name them, xarray lists the auxiliary coordinates globally.
-        if "coordinates" in file.attrs:
-            mapping["coordinates"] = file.attrs.pop("coordinates")
+        if "coordinates" in file.ncattrs():
+            mapping["coordinates"] = file.getncattr("coordinates")
+            file.delncattr("coordinates")
         spatial = dims[-len(shape) :]
         for name, table in first[1].items():
             dtype = _storable(table).dtype
             fill = np.nan if dtype.kind == "f" else None
-            layout = (
-                {"dimensions": spatial} if name == FAR else {"dimensions": dims, "chunks": chunks}
+            own_dims, own_chunks = (spatial, None) if name == FAR else (dims, chunks)
+            variable = file.createVariable(
+                name, dtype, own_dims, fill_value=fill, chunksizes=own_chunks
             )
-            variable = file.create_variable(name, dtype=dtype, fillvalue=fill, **layout)
-            variable.attrs.update(_about(name, attrs) | mapping)
+            variable.setncatts(_about(name, attrs) | mapping)
             if name == FAR and times is not None and "coordinates" in mapping:
-                variable.attrs["coordinates"] = re.sub(r"\btime\b ?", "", mapping["coordinates"])
+                variable.coordinates = re.sub(r"\btime\b ?", "", mapping["coordinates"])
         for run, tables in itertools.chain([first], runs):
             for box, part in boxes(run, shape):
                 for name, table in tables.items():

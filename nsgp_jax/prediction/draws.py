@@ -9,6 +9,7 @@ import numpy as np
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.conditionals import is_scaled
 from nsgp_jax.model.model import Model
@@ -29,7 +30,7 @@ def map_draws(
 ) -> Any:
     """Stack the traceable `one(model, frame, params, *rest)` over draws from `fit.thinned`. If it
     kriges, give it a `frame` from `fit.frame_for`."""
-    with jax.enable_x64(True):
+    with on_host():
         return jax.device_get(_map_draws(one, fit.model.shared(), frame or fit.frame, draws, *rest))
 
 

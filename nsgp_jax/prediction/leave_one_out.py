@@ -7,11 +7,11 @@ sites imply, so that a flexible model is not credited for having seen it. The pa
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from nsgp_jax.core.transforms import piles_at_zero
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.levels import left_out_levels
 from nsgp_jax.prediction.conditional import Law, Levels, left_out_law
@@ -48,7 +48,7 @@ def new_site_mixture(fit: Fit, law: Law, sites: Any = slice(None)) -> Mixture:
     """Expand the law of some sites, with the levels that the other sites imply for them."""
     times = len(fit.data.values)
     if fit.levels is not None:
-        with jax.enable_x64(True):
+        with on_host():
             total = np.asarray(law.moments()[1] + law.local.noise(fit.model)[:, None])
         mean, variance = (column[sites] for column in _left_out_levels(fit))
         law = Levels(mean, variance, np.array([-1 / times])).added_to(law, total)[0]

@@ -17,6 +17,7 @@ from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import LOGARITHMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError, check_choice
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
@@ -35,7 +36,7 @@ from nsgp_jax.prediction.targets import Places, as_sites, recent_constants, seri
 from nsgp_jax.prediction.when import asked_times, at_each_time, note_times
 from nsgp_jax.progress import Progress
 from nsgp_jax.solvers.base import Series
-from nsgp_jax.threads import in_threads, one_blas_thread
+from nsgp_jax.threads import in_threads
 
 Predictor = Literal["best", "linear"]
 COMPONENTS = 400
@@ -159,7 +160,7 @@ class _Member:
             picked = np.arange(self.draws + -self.draws % (_FEW_DRAWS // 2)) % self.draws
             draws = self.shared, {name: values[picked] for name, values in self.varying.items()}
         frame, series, draws, hidden = with_extra_sites(extra, frame, self.series, draws)
-        with jax.enable_x64(True), one_blas_thread(fit.model.solver.local):
+        with on_host(fit.model.solver.order(fit.data)):
             model = fit.model.shared()
             found = jax.device_get(
                 _laws(model, self.linear, frame, series, targets, *draws, hidden)
@@ -331,6 +332,7 @@ class Prediction:
                 self._kept[start] = laws
             yield laws, index
 
+    @on_host()
     def _gather(self, function: Callable[[list[tuple], np.ndarray], Any]) -> np.ndarray:
         parts = [np.asarray(function(laws, index)) for laws, index in self._chunks()]
         whole = np.concatenate(parts, axis=-1)[..., : self._shape[1]]
@@ -341,6 +343,7 @@ class Prediction:
         return f"Prediction({len(self.sites)} points, {self._table[0]} times)"
 
 
+@on_host()
 def predict(
     fit: Fit, at: Places, *, times: ArrayLike | None = None, predictor: Predictor = "best"
 ) -> Prediction:

@@ -14,6 +14,7 @@ from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
@@ -134,6 +135,7 @@ def _simulate(
     return values
 
 
+@on_host()
 def simulate(
     fit: Fit,
     at: Places,
@@ -181,14 +183,13 @@ def simulate(
     check_limit("points simulated by blocks" if local else "jointly simulated points", len(sites))
     extra = 0 if times is None or times is fit.data.times else len(times) * fit.data.replicated
     check_limit("predictions", draws * len(sites) * (len(fit.data.values) + extra))
-    with jax.enable_x64(True):
-        rng = np.random.default_rng(jax.random.key_data(random_key(seed)).tolist())
-        counts = rng.multinomial(draws, [weight for weight, _ in fit.members])
-        parts = [
-            _simulate(member, sites, times, int(count), conditional, noise, rng)
-            for count, (_, member) in zip(counts, fit.members, strict=True)
-            if count
-        ]
+    rng = np.random.default_rng(jax.random.key_data(random_key(seed)).tolist())
+    counts = rng.multinomial(draws, [weight for weight, _ in fit.members])
+    parts = [
+        _simulate(member, sites, times, int(count), conditional, noise, rng)
+        for count, (_, member) in zip(counts, fit.members, strict=True)
+        if count
+    ]
     values, transform = rng.permutation(np.concatenate(parts)), fit.model.transform
     if not np.isfinite(values).all():
         raise FitError(

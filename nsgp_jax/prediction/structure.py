@@ -16,6 +16,7 @@ from nsgp_jax.compiling import compiled
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
@@ -77,7 +78,7 @@ def _of_draws(weights: np.ndarray, draws: np.ndarray, level: float) -> Estimate:
 def _over_members(fit: Fit, most: int, work: Callable[..., Any]) -> tuple[np.ndarray, Any]:
     """Run `work` on the draws of each member, and return their weights and the joined results."""
     results, weights = [], []
-    with jax.enable_x64(True):
+    with on_host():
         for weight, member in fit.members:
             draws = member.thinned(affordable_draws(member, most), bootstrap=True)
             results.append(jax.device_get(work(member, *draws)))
@@ -119,6 +120,7 @@ def _quantity_at(
     return (mean / 2, variance / 4) if quantity == "sd" else (mean, variance)
 
 
+@on_host()
 def variance_field(
     fit: Fit, at: Places, *, quantity: Quantity = "variance", level: float = 0.95
 ) -> Estimate:
@@ -220,6 +222,7 @@ def _covariances(
     return jax.lax.map(one, (varying, keys))
 
 
+@on_host()
 def covariance(
     fit: Fit,
     a: Places,
@@ -283,6 +286,7 @@ def _images(model: Model, frame: Frame, params: Params, points: Array) -> Array:
     return model.warp(params, frame, points)
 
 
+@on_host()
 def warp(fit: Fit, at: Places | None = None) -> Float[np.ndarray, "m k"]:
     """Return the images of the points, or of the sites: the estimate, or the posterior mean.
 
@@ -320,6 +324,7 @@ def has_site_effects(model: Model) -> bool:
     return model.nugget.site_effects or bool(model.field and model.field.site_effects)
 
 
+@on_host()
 def site_effects(fit: Fit, *, level: float = 0.95) -> SiteEffects:
     """Estimate each fitted site's own effects, among which a faulty station stands out.
 

@@ -2,4 +2,7 @@
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submodules=["plots"])
+from nsgp_jax.lazy import with_real_cause
+
+_load, __dir__, __all__ = lazy_loader.attach(__name__, submodules=["plots"])
+__getattr__ = with_real_cause(_load, __all__)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from nsgp_jax.core.transforms import piles_at_zero
 from nsgp_jax.errors import InputError
 from nsgp_jax.evaluate.screening import Screen
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction import structure
 from nsgp_jax.prediction.leave_one_out import checked_times, left_out_probabilities
@@ -40,6 +41,7 @@ def variance_screen(screen: Screen, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@on_host()
 def site_effects(fit: Fit, ax: Axes | None = None) -> Axes:
     """Draw the factors by which each site's variance and nugget exceed what its place implies,
     with 95% intervals. Unusual sites are ringed, and the most extreme are named."""
@@ -94,6 +96,7 @@ def needed_levels(fit: Fit) -> Float[np.ndarray, "t n"]:
     return np.where(np.isnan(values), np.nan, np.abs(2 * found - 1))
 
 
+@on_host()
 def calibration(fit: Fit, ax: Axes | None = None) -> Axes:
     """Draw how often intervals hold the observations when each site is predicted from the others.
 

@@ -15,6 +15,7 @@ from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params, without_suffix
 from nsgp_jax.core.projection import EARTH_RADIUS, on_sphere
 from nsgp_jax.errors import InputError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.wls.dispersions import Dispersions, sample_dispersions
 from nsgp_jax.model.model import Model
@@ -64,6 +65,7 @@ def _longest_distance(fit: Fit) -> float:
     return float(distances[highest < 0.005].min(initial=longest))
 
 
+@on_host()
 def correlation_curves(fit: Fit, ax: Axes | None = None) -> Axes:
     """Draw correlation against distance, without the nugget or site effects.
 
@@ -92,7 +94,7 @@ def observed_dispersions(fit: Fit, among: np.ndarray | None = None) -> Dispersio
     in time."""
     if fit.data.sample_size < 4:
         raise InputError(f"dispersions need 4 or more times, and there are {fit.data.sample_size}")
-    with jax.enable_x64(True):
+    with on_host():
         values = fit.model.mean.without_waves(fit.frame, model_values(fit.model, fit.data))
         return jax.device_get(_dispersions(values if among is None else values[:, among]))
 
@@ -103,6 +105,7 @@ def _variogram(model: Model, frame: Frame, params: Params, distances: Array) -> 
     return 2 * (1 - model.correlation(without_suffix(params, "_z"), distances) / total)
 
 
+@on_host()
 def dispersion_cloud(fit: Fit, ax: Axes | None = None, *, deformed: bool = False) -> Axes:
     """Draw each pair's sample dispersion, 2 (1 - r), against its distance.
 
@@ -144,6 +147,7 @@ def _around(model: Model, frame: Frame, params: Params, *both: Points) -> Array:
     return model.process.between(params, a, b) / jnp.sqrt(variances)
 
 
+@on_host()
 def correlation_contours(
     fit: Fit,
     ax: Axes | None = None,

@@ -15,6 +15,7 @@ from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.targets import Places, targets_of
@@ -59,6 +60,7 @@ def _with_field(fit: Fit, name: str) -> Fit:
     return member_with(fit, lambda member: f"{name}_spread" in member.draws, refusal)
 
 
+@on_host()
 def field_map(
     fit: Fit, ax: Axes | None = None, *, field: Field = "range", at: Places | None = None
 ) -> Axes:
@@ -88,6 +90,7 @@ def field_map(
     return draw_surface(surface._replace(labels=(label, "")), ax)
 
 
+@on_host()
 def local_ellipses(fit: Fit, ax: Axes | None = None) -> Axes:
     """Draw ellipses of equal correlation near the sites. Their sizes are in proportion, and are
     capped so that they do not overlap."""

@@ -16,6 +16,7 @@ from nsgp_jax.atomic import check_destination
 from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.evaluate.screening import screen
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import METHOD_NAMES, Fit, diagnostic_figures, estimate_table
 from nsgp_jax.prediction.structure import site_effects
 from nsgp_jax.progress import stage
@@ -36,6 +37,7 @@ _DISPERSIONS = "Each dot is a pair of sites; the lower it lies, the more alike t
 
 
 @stage("writing the report")
+@on_host()
 def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write one self-contained HTML page about a fit, even one that failed.
 

@@ -10,6 +10,7 @@ from nsgp_jax.arrays import Array
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.wls.dispersions import Criterion
 from nsgp_jax.model.model import Model
@@ -53,6 +54,7 @@ def _criterion_when_moved(
     return Criterion(model, frame, *form).with_site_moved(params, *moved)
 
 
+@on_host()
 def objective_surface(
     fit: Fit, ax: Axes | None = None, *, site: str | None = None, penalty: float | None = None
 ) -> Axes:

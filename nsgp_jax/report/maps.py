@@ -19,6 +19,7 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.core.transforms import LOGARITHMS
 from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.model import Model
 from nsgp_jax.parts.covariances import take_rows
@@ -224,6 +225,7 @@ def _draw_line(
         ax.fill_between(x, *band[:, order], color=BLUE, alpha=0.2, lw=0, label="95% interval")
 
 
+@on_host()
 def prediction_map(
     fit: Fit,
     ax: Axes | None = None,
@@ -247,6 +249,7 @@ def prediction_map(
     return draw_surface(predicted_surface(fit, time, at), ax, show=show)
 
 
+@on_host()
 def variance_map(
     fit: Fit, ax: Axes | None = None, *, show: Shown = "mean", at: Places | None = None
 ) -> Axes:
@@ -285,6 +288,7 @@ def _weighs_nearest(fit: Fit) -> bool:
     return is_crowded(fit.data.sites) or not dense
 
 
+@on_host()
 def kriging_weights(fit: Fit, ax: Axes | None = None, *, at: ArrayLike | None = None) -> Axes:
     """Draw the weight that the prediction at one point gives each site's departure from the mean.
 
@@ -330,6 +334,7 @@ def kriging_weights(fit: Fit, ax: Axes | None = None, *, at: ArrayLike | None = 
     return ax
 
 
+@on_host()
 def sample_paths(
     fit: Fit,
     ax: Axes | None = None,

@@ -19,6 +19,7 @@ from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import InputError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.model import Model
 from nsgp_jax.prediction.structure import warp
@@ -32,6 +33,7 @@ _GRID_LINES = 16
 _STEPS = 60
 
 
+@on_host()
 def geographic_plane(fit: Fit, ax: Axes | None = None, *, names: bool = False) -> Axes:
     """Draw the sites under a square grid (Damian et al. 2003, figure 11a).
 
@@ -51,6 +53,7 @@ def geographic_plane(fit: Fit, ax: Axes | None = None, *, names: bool = False) -
     return ax
 
 
+@on_host()
 def deformed_plane(fit: Fit, ax: Axes | None = None, *, names: bool = False) -> Axes:
     """Draw the images of the sites and of the square grid (Damian et al. 2003, figure 11b).
 
@@ -138,6 +141,7 @@ def _spaced(curves: Float[np.ndarray, "m s 2"], inside: np.ndarray, gap: float) 
     return kept
 
 
+@on_host()
 def biorthogonal_grid(fit: Fit, ax: Axes | None = None) -> Axes:
     """Draw the curves of greatest and least stretch (Damian et al. 2001, figure 3).
 
@@ -152,8 +156,7 @@ def biorthogonal_grid(fit: Fit, ax: Axes | None = None) -> Axes:
     starts = np.vstack([frame.centre, mesh(sites.coords, 20).reshape(-1, 2)])
     starts = starts[near_hull(sites, starts)]
     starts = starts[np.argsort(np.linalg.norm(starts - frame.centre, axis=1))]
-    with jax.enable_x64(True):
-        curves, stretches = jax.device_get(_curves(knots, images, starts, 0.7 * span))
+    curves, stretches = jax.device_get(_curves(knots, images, starts, 0.7 * span))
 
     ax = axes(ax)
     inside = np.stack([_spaced(family, near_hull(sites, family), span / 24) for family in curves])
@@ -176,6 +179,7 @@ def _jacobians(model: Model, frame: Frame, params: Params, points: Array) -> Arr
     return model.warp.jacobians(params, frame, points)
 
 
+@on_host()
 def principal_axes(fit: Fit, ax: Axes | None = None, *, sites: Sequence[str] | None = None) -> Axes:
     """Draw the warp's principal axes at some sites (Damian et al. 2001, figure 5).
 

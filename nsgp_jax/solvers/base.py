@@ -188,6 +188,10 @@ class Solver(Part):
             )
         return self
 
+    def order(self, data: Data) -> int:
+        """Return that of the matrix that it factorises, or 0 if it has only small ones."""
+        return len(data.sites) if self.has_matrix else 0
+
     def plan(self, coords: Float[np.ndarray, "n d"], values: Float[np.ndarray, "T n"]) -> Any:
         """Work out, once and on the host, arrays that follow from the sites and the gaps, such as
         an order or neighbours. They are not saved."""

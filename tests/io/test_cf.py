@@ -6,7 +6,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nsgp_jax.errors import InputError
-from nsgp_jax.io import cf
 from nsgp_jax.io.read import read_data
 
 A, B = np.random.default_rng(2).uniform([[10], [50]], [[11], [51]], (2, 12))
@@ -18,7 +17,7 @@ def points(**variables):
     return xr.Dataset({name: ("point", *given) for name, given in variables.items()})
 
 
-@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+@pytest.mark.parametrize("engine", ["netcdf4", "scipy"])
 @pytest.mark.parametrize(
     ("dtype", "bad", "attrs"),
     [
@@ -119,8 +118,17 @@ def test_the_time_is_found_by_its_attributes_and_a_level_is_selected():
     assert_array_equal(data.values, dataset.wind.sel(level=500))
 
 
-def test_cdf5_names_what_it_needs(tmp_path, monkeypatch):
-    monkeypatch.setattr(cf, "find_spec", lambda name: None)
-    (tmp_path / "obs.nc").write_bytes(b"CDF\x05" + bytes(44))
-    with pytest.raises(InputError, match=r"CDF-5.*pip install netCDF4"):
-        read_data(tmp_path / "obs.nc")
+@pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA", "NETCDF4"])
+def test_each_format_is_read(tmp_path, format):
+    dataset = points(x=(A - 10,), value=(COUNTS * 1.0,))
+    dataset.to_netcdf(tmp_path / "obs.nc", engine="netcdf4", format=format)
+    assert_array_equal(read_data(tmp_path / "obs.nc").values[0], COUNTS)
+
+
+@pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_a_file_that_is_cut_short_is_refused(tmp_path, format):
+    path = tmp_path / "obs.nc"
+    points(x=(A - 10,), value=(COUNTS * 1.0,)).to_netcdf(path, engine="netcdf4", format=format)
+    path.write_bytes(path.read_bytes()[:-16])
+    with pytest.raises(InputError, match="cannot read"):
+        read_data(path)

@@ -18,7 +18,7 @@ def read(tmp_path):
         if isinstance(content, str):
             path.write_text(content, encoding="utf-8")
         else:
-            content.to_netcdf(path, engine="h5netcdf")
+            content.to_netcdf(path, engine="netcdf4")
         if sites:
             options["sites"] = tmp_path / "sites"
             options["sites"].write_text(sites)

@@ -2,7 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
-import h5py
+import netCDF4
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -143,10 +143,10 @@ def test_a_truncated_file_is_named_as_such(tmp_path, share):
 
 def test_foreign_altered_and_newer_files_are_refused(tmp_path):
     (tmp_path / "text.nc").write_text("x,value\n")
-    xr.Dataset({"a": ("x", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
-    with h5py.File(shutil.copy(FORMAT_1, tmp_path / "newer.nc"), "r+") as file:
-        file.attrs["format_version"] = 99
-    with h5py.File(shutil.copy(FORMAT_1, tmp_path / "altered.nc"), "r+") as file:
+    xr.Dataset({"a": ("x", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="netcdf4")
+    with netCDF4.Dataset(shutil.copy(FORMAT_1, tmp_path / "newer.nc"), "a") as file:
+        file.format_version = 99
+    with netCDF4.Dataset(shutil.copy(FORMAT_1, tmp_path / "altered.nc"), "a") as file:
         file["data/values"][0, 0] = 0
     for name, message in {
         "text": "not a saved fit",
@@ -157,6 +157,16 @@ def test_foreign_altered_and_newer_files_are_refused(tmp_path):
     }.items():
         with pytest.raises(ns.InputError, match=message):
             ns.load(tmp_path / f"{name}.nc")
+
+
+def test_another_library_reads_a_saved_fit(tmp_path):
+    h5netcdf = pytest.importorskip("h5netcdf", reason="h5py has no wheel for the newest Python")
+    fit = ns.load(FORMAT_1)
+    ns.save(fit, tmp_path / "fit.nc")
+    with h5netcdf.File(tmp_path / "fit.nc", "r") as file:
+        assert (file.attrs["format"], file.attrs["format_version"]) == ("nsgp_jax fit", 4)
+        assert json.loads(file.attrs["record"])["fit"]["status"] == fit.status
+        np.testing.assert_array_equal(file["data/values"][...], fit.data.values)
 
 
 def test_a_failed_save_keeps_the_earlier_file(tmp_path, monkeypatch):

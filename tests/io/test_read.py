@@ -233,7 +233,7 @@ def test_xarray_and_netcdf(tmp_path, sites):
         e=("station", [-91.4, -88.2, -87.5], {"standard_name": "longitude"}),
         lat=("station", [39.9, 40.1, 41.1]),
     )
-    array.to_netcdf(tmp_path / "obs.nc", engine="h5netcdf")
+    array.to_netcdf(tmp_path / "obs.nc", engine="netcdf4")
     for source in (array, array.to_dataset(), tmp_path / "obs.nc"):
         check(read_data(source))
     (tmp_path / "cut.nc").write_bytes((tmp_path / "obs.nc").read_bytes()[:500])

@@ -4,8 +4,7 @@ import dataclasses
 import threading
 from collections.abc import Callable
 
-import jax
-
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit, Outcome
 
 # The outcome, after the first, that settles each attribute. The last settles all the others.
@@ -20,7 +19,7 @@ def deferred_fit(first: Outcome, assemble: Callable[[Outcome], Fit], **known: ob
 
     def attribute(name: str) -> object:
         stage = _STAGES.get(name, _LAST)
-        with lock, jax.enable_x64(True):
+        with lock, on_host():
             while len(outcomes) <= stage:
                 outcomes.append(outcomes[-1].then())  # type: ignore[misc]
             if stage not in fits:

@@ -17,6 +17,7 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import FitError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.model.model import Method, Model
 from nsgp_jax.model.problem import with_stencil
@@ -201,7 +202,7 @@ class Fit:
     @cached_property
     def located(self) -> Frame:
         """The frame, with the sites looked up on any lattice."""
-        with jax.enable_x64(True):
+        with on_host():
             return with_stencil(self.frame)
 
     @cached_property
@@ -215,7 +216,7 @@ class Fit:
             return points.coords
         shared, varying = self.thinned(1)
         params = shared | {name: values[0] for name, values in varying.items()}
-        with jax.enable_x64(True):
+        with on_host():
             return np.asarray(_warped(self.model, params, self.frame, Points(*points[:2], None)))
 
     def _with_derived(self, draws: Draws) -> Draws:
@@ -230,7 +231,7 @@ class Fit:
             axes: Any = {name: a for name, a in frame.constants.items() if name.endswith("axes")}
             frame = frame._replace(coords=frame.coords[:1], covariates=None, constants=axes)
             spread, frame = {"stretch": kept["stretch"]}, frame._replace(plan=None)
-        with jax.enable_x64(True):
+        with on_host():
             return kept | jax.device_get(_derived(warp, frame, spread))
 
     def __repr__(self) -> str:

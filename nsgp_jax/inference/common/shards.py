@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int
 
 from nsgp_jax.compiling import compiled
+from nsgp_jax.host import host_settings
 from nsgp_jax.runtime import available_cores
 
 Work = Callable[..., Any]
@@ -86,7 +87,7 @@ class Shards:
             weights.take(rows, mode="clip") * (rows < len(blocks)),
         )
         run, turn = (_on_one, nullcontext()) if self.devices == 1 else (_on_all, _COLLECTIVE)
-        with jax.enable_x64(True), turn:
+        with host_settings(), turn:
             return jax.device_get(run(self.work, self.shared, x, *self._placed(piece, "blocks")))
 
     def _placed(self, tree: Any, *axis: str) -> Any:

@@ -22,10 +22,10 @@ def need(module: str, what: str) -> Any:
     """Import a library of the extra, or say how to get it."""
     try:
         return importlib.import_module(module)
-    except ImportError:
+    except ImportError as error:
         raise InputError(
-            f"{what} needs {module.partition('.')[0]}; run pip install 'nsgp-jax[gis]'"
-        ) from None
+            f"{what} needs {module.partition('.')[0]} ({error}); run pip install 'nsgp-jax[gis]'"
+        ) from error
 
 
 def damaged(name: str, kind: str, error: Exception) -> InputError:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from nsgp_jax.errors import InputError
+from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.runners import Lockstep, Runner, lanes_for
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.studies import schema
@@ -88,7 +89,7 @@ class Task(abc.ABC):
 
     def run(self, cell: Cell, replicates: Sequence[int], batch: str) -> list[dict[str, Any]]:
         """Return a row for each replicate and method."""
-        with jax.enable_x64(True):
+        with on_host():
             if batch == "vmap":
                 runner, samples = self.stacked(cell, replicates)
                 together = jax.device_get(self.analyse(runner, cell, samples))
