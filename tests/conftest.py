@@ -1,6 +1,7 @@
 """Settings shared by every test."""
 
 import os
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("NSGP_CACHE_DIR", "off")
@@ -9,14 +10,23 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import pytest
 from hypothesis import settings
-from jaxtyping import install_import_hook
+
+import shapes
 
 # The layers above these take users' files and flags, and hold few arrays.
 CHECKED = "kernels core parts solvers model inference prediction fitting evaluate"
-install_import_hook([f"nsgp_jax.{layer}" for layer in CHECKED.split()], "shapes.check")
+shapes.enforce_in(CHECKED.split())
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """The package drops only its own programs when memory maps run short. These are the tests'."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -6,13 +6,14 @@ for a covariance matrix.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpyro
 
 from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
+from nsgp_jax.blas import one_blas_thread
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
@@ -23,6 +24,8 @@ from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.laplace import knots
 from nsgp_jax.inference.mcmc import target
 from nsgp_jax.inference.ml import ml
+from nsgp_jax.kernels.derivatives import not_differentiable
+from nsgp_jax.kernels.shapes import check_shapes, shape_of
 from nsgp_jax.model.checks import checked_problem
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, build_problem, log_likelihood
@@ -88,6 +91,7 @@ def posterior(model: Model, data: Data) -> Posterior:
         shared, _ = jax.device_get(start(Hamiltonian(), model, problem, jax.random.key(0), 1))
 
     def evaluate(z: Array) -> tuple[Array, Params]:
+        check_shapes(position=(shared.mode, "d"), z=(z, "d"))
         local, transport = jax.tree.map(jnp.asarray, (problem, shared.transport))
         return target.evaluate(model, local, transport, shared.mode + shared.root @ z)
 
@@ -143,7 +147,6 @@ def _fit(
     return BatchFit(found.params, found.log_likelihood, found.status)
 
 
-@compiled
 def fit_batch(
     model: Model,
     coords: Float[Array, "*R n d"] | Float[Array, " n"],
@@ -155,6 +158,7 @@ def fit_batch(
     """Fit many complete data sets by maximum likelihood in one compiled call.
 
     A data set that cannot be fitted, one with a NaN included, gets a status and spoils no other.
+    The call can be traced, but not differentiated.
 
     Args:
         model: The model of every data set.
@@ -167,7 +171,8 @@ def fit_batch(
         The `params`, `log_likelihood` and `status`, each with a first axis of data sets.
 
     Raises:
-        InputError: The shapes do not match, or the model has a transform or covariates.
+        InputError: The shapes do not match, or the model has a transform, covariates or the block
+            solver.
 
     Example:
         >>> x = np.linspace(0, 6, 12)
@@ -176,17 +181,40 @@ def fit_batch(
         >>> jax.jit(lambda v: ns.fit_batch(model, x, v))(values).labels()
         ['ok', 'not_finite']
     """
-    coords, values = jnp.asarray(coords) * 1.0, jnp.asarray(values) * 1.0
-    coords = coords[:, None] if coords.ndim == 1 else coords
-    if values.ndim not in (2, 3) or coords.shape[-2] != values.shape[-1]:
+    _check_batch(model, shape_of(coords), shape_of(values))
+    with one_blas_thread():
+        return jax.block_until_ready(_fit_batch(model, coords, values, key, batch))
+
+
+def _check_batch(model: Model, coords: tuple[int, ...], values: tuple[int, ...]) -> None:
+    """Refuse a model that `fit_batch` cannot take, or these shapes."""
+    if not isinstance(model, Model):
+        raise InputError(f"the model is a {type(model).__name__}; give one such as ns.shp()")
+    points = coords if len(coords) == 1 else coords[:-1]
+    shared_or_own = values[-1:], (1, *values[-1:]), values[:1] + values[-1:]
+    if len(values) not in (2, 3) or points not in shared_or_own:
         raise InputError(
-            f"values {values.shape} do not match coords {coords.shape}; give (R, n) or (R, T, n)"
+            f"values {values} do not match coords {coords}; give values (R, n) or (R, T, n), and "
+            "coords (n,), (n, d) or (R, n, d)"
         )
     ml.check_maximum(model)
     if model.transform != "none" or model.columns:
         raise InputError(
             "fit_batch takes no transform or covariates; apply them first, or use ns.fit"
         )
+    if model.solver.local:
+        raise InputError("fit_batch needs the dense solver; use that, or else ns.fit")
+
+
+@compiled
+def _fit_batch(
+    model: Model, coords: Any, values: Any, key: PRNGKeyArray | None, batch: Batch
+) -> BatchFit:
+    reason = "fit_batch cannot be differentiated; pass its inputs through jax.lax.stop_gradient"
+    coords, values = not_differentiable(
+        reason, (jnp.asarray(coords) * 1.0, jnp.asarray(values) * 1.0)
+    )
+    coords = coords[:, None] if coords.ndim == 1 else coords
     count, (n, d) = len(values), coords.shape[-2:]
     keys = jax.random.split(jax.random.key(0) if key is None else key, count)
     each = jnp.broadcast_to(coords, (count, n, d)), values.reshape(count, -1, n), keys

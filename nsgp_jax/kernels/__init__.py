@@ -1,6 +1,7 @@
 """Pure functions, arrays in and arrays out, that work under `jit`, `vmap` and `grad`.
 
-They follow the dtype of their inputs and raise nothing on a numerical failure.
+They follow the dtype of their inputs, and raise nothing on a numerical failure. Shapes that do not
+fit together raise `InputError`, and a derivative that is not available raises `TypeError`.
 """
 
 from nsgp_jax.kernels.correlations import (

@@ -1,27 +1,66 @@
-"""Isotropic correlation functions, in the conventions of Huang (2008, section 1.1.1)."""
+"""Isotropic correlation functions, in the conventions of Huang (2008, section 1.1.1).
+
+A distance r has a kink where two points coincide, though a smooth correlation of it has none. To
+carry second derivatives through, the distance there is differentiated as d = sqrt(r^2 + e^2) - e,
+with e the machine epsilon, and each correlation undoes that by r^2 = d (d + 2 e). A rough one has
+an infinite second derivative there, which comes out of the order of -1 / e.
+"""
 
 import math
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 
-from nsgp_jax.arrays import Array, ArrayLike, Float
+from nsgp_jax.arrays import Array, ArrayLike, Bool, Float
+from nsgp_jax.errors import InputError
 from nsgp_jax.kernels.bessel import normalised_bessel_k
+from nsgp_jax.kernels.derivatives import moving_zero, opaque_ones
+from nsgp_jax.kernels.shapes import check_shapes
 
 
-def squared_distances(a: Float[Array, "n *d"], b: Float[Array, "m *d"]) -> Float[Array, "n m"]:
-    """Return squared distances from differences, which stay exact far from the origin."""
-    a, b = jnp.reshape(a, (len(a), -1)), jnp.reshape(b, (len(b), -1))
+def as_points(name: str, points: Float[ArrayLike, "n *d"]) -> Float[Array, "n d"]:
+    """Return floating-point coordinates, a row for each point. A vector is points on a line."""
+    points = jnp.asarray(points) * 1.0
+    points = points[:, None] if points.ndim == 1 else points
+    check_shapes(**{name: (points, "points coordinates")})
+    return points
+
+
+def differences(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> list[Float[Array, "n m"]]:
+    """Return a - b for each pair, along each axis. Distances from these stay exact far from the
+    origin."""
     if a.shape[1] != b.shape[1]:
-        raise ValueError(f"points have {a.shape[1]} and {b.shape[1]} coordinates; they must match")
-    squares = [(a[:, k, None] - b[None, :, k]) ** 2 for k in range(a.shape[1])]
-    return sum(squares[1:], squares[0])
+        raise InputError(f"points have {a.shape[1]} and {b.shape[1]} coordinates; they must match")
+    return [a[:, k, None] - b[None, :, k] for k in range(a.shape[1])]
+
+
+def sum_of_squares(terms: list[Float[Array, "n m"]]) -> Float[Array, "n m"]:
+    """Return the squared distances that have these differences."""
+    return sum((term**2 for term in terms[1:]), terms[0] ** 2)
+
+
+def squared_distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+    """Return the squared distance from each point of `a` to each point of `b`."""
+    return sum_of_squares(differences(a, b))
+
+
+def coincide(a: Float[Array, "n d"], squared: Float[Array, "n m"]) -> Bool[Array, "n m"]:
+    """Return where the squared distances from the points `a` are zero to rounding.
+
+    The compiler may fuse the product that made a coordinate into a difference, and leave a rounding
+    error where there should be zero. A root would give that error a slope.
+    """
+    noise = (jnp.finfo(squared.dtype).eps * a) ** 2
+    return squared <= 4 * jnp.sum(noise, axis=1, keepdims=True)
 
 
 def distances(
     a: Float[Array, "n *d"], b: Float[Array, "m *d"] | None = None
 ) -> Float[Array, "n m"]:
     """Return Euclidean distances, with finite derivatives where points coincide.
+
+    There the slope is zero, and the correlations of this module get their true second derivatives.
 
     Args:
         a: Points, a row each; a vector is points on a line.
@@ -34,13 +73,38 @@ def distances(
         >>> print(ns.kernels.distances(jnp.array([[0.0, 0.0]]), jnp.array([[3.0, 4.0]])))
         [[5.]]
     """
-    squared = squared_distances(a, a if b is None else b)
-    # The compiler may fuse the product that made a coordinate into a difference, and leave a
-    # rounding error where there should be zero. The root would give that error a slope.
-    squared, points = squared * 1.0, jax.lax.stop_gradient(jnp.reshape(a, (len(a), -1)))
-    noise = (jnp.finfo(squared.dtype).eps * points) ** 2
-    same = squared <= 4 * jnp.sum(noise, axis=1, keepdims=True)
-    return jnp.where(same, 0, jnp.sqrt(jnp.where(same, 1, squared)))
+    a = as_points("a", a)
+    return _distances(a, a if b is None else as_points("b", b))
+
+
+@jax.custom_jvp
+def _distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+    squared = squared_distances(a, b)
+    return jnp.where(coincide(a, squared), 0, jnp.sqrt(squared))
+
+
+@_distances.defjvp
+def _distances_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """The slope of sqrt(r^2 + e^2) - e is the difference over d + e."""
+    (a, b), (da, db), d = primals, tangents, _distances(*primals)
+    # Over e, a rounding error between points that move together would be as large as a real slope.
+    ones_a, ones_b = opaque_ones(a), opaque_ones(b)
+    apart, changes = differences(a * ones_a, b * ones_b), differences(da * ones_a, db * ones_b)
+    inverse = 1 / jnp.where(d == 0, d + _epsilon(d), d)
+    terms = [
+        jnp.where(d == 0, moving_zero(difference), difference) * inverse * change
+        for difference, change in zip(apart, changes, strict=True)
+    ]
+    return d, sum(terms[1:], terms[0])
+
+
+def _epsilon(d: ArrayLike) -> float:
+    return float(jnp.finfo(jnp.result_type(d, 1.0)).eps)
+
+
+def _square(d: Float[ArrayLike, "*s"]) -> Float[Array, "*s"]:
+    """Return r^2."""
+    return jnp.multiply(d, jnp.where(jnp.equal(d, 0), d + 2 * _epsilon(d), d))
 
 
 def exponential(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
@@ -74,7 +138,7 @@ def gaussian(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
         >>> print(f"{ns.kernels.gaussian(0.5, 2.0):.3f}")
         0.607
     """
-    return exponential(jnp.square(d), phi)
+    return exponential(_square(d), phi)
 
 
 def spherical(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
@@ -91,7 +155,8 @@ def spherical(d: Float[ArrayLike, "*s"], phi: ArrayLike) -> Float[Array, "*s"]:
         >>> print(f"{ns.kernels.spherical(0.2, 2.0):.3f}")
         0.432
     """
-    h = jnp.minimum(jnp.multiply(phi, d), 1)
+    h = jnp.multiply(phi, d)
+    h = jnp.where(h >= 1, 1, h)
     return 1 - 1.5 * h + 0.5 * h**3
 
 
@@ -113,7 +178,14 @@ def powered_exponential(
         0.135
     """
     same = jnp.equal(d, 0)
-    return exponential(jnp.where(same, 0, jnp.where(same, 1, d) ** power), phi)
+    raised = jnp.where(same, 1, d) ** power
+    return exponential(jnp.where(same, _power_at_zero(d, power), raised), phi)
+
+
+def _power_at_zero(d: Float[ArrayLike, "*s"], power: ArrayLike) -> Float[Array, "*s"]:
+    """Return (d + e)^power - e^power, to second order in a distance d that is zero."""
+    d, e = jnp.where(jnp.equal(d, 0), d, 0), _epsilon(d)
+    return power * e ** (power - 1) * d * (1 + (power - 1) * d / (2 * e))
 
 
 def matern(d: Float[ArrayLike, "*s"], phi: ArrayLike, nu: ArrayLike) -> Float[Array, "*s"]:
@@ -134,11 +206,24 @@ def matern(d: Float[ArrayLike, "*s"], phi: ArrayLike, nu: ArrayLike) -> Float[Ar
         >>> print(f"{ns.kernels.matern(1.0, 0.5, 1.5):.3f}")
         0.654
     """
-    x = 2 * jnp.multiply(phi, d)
-    if isinstance(nu, float) and nu in (0.5, 1.5, 2.5):
-        x = math.sqrt(nu) * x
-        return (1 if nu == 0.5 else 1 + x if nu == 1.5 else 1 + x + x**2 / 3) * jnp.exp(-x)
-    x = jnp.sqrt(nu) * x
-    same = x == 0
+    closed_form = isinstance(nu, float) and nu in (0.5, 1.5, 2.5)
+    rate = 2 * jnp.multiply(math.sqrt(nu) if closed_form else jnp.sqrt(nu), phi)  # type: ignore[arg-type]
+    x = rate * d
+    if closed_form and nu == 0.5:
+        return jnp.exp(-x)
+    if closed_form:
+        polynomial = 1 + x if nu == 1.5 else 1 + x + x**2 / 3
+        at_zero = 1 - rate**2 * _square(d) / (4 * (nu - 1))
+        return jnp.where(x == 0, at_zero, polynomial * jnp.exp(-x))
     order = jax.lax.convert_element_type(nu, x.dtype)
-    return jnp.where(same, 1, normalised_bessel_k(jnp.where(same, 1, x), order))
+    apart = normalised_bessel_k(jnp.where(x == 0, 1, x), order)
+    return jnp.where(x == 0, _matern_at_zero(d, rate, order), apart)
+
+
+def _matern_at_zero(d: Float[ArrayLike, "*s"], rate: Array, nu: Array) -> Array:
+    """Near zero the correlation is 1 - x^2 / (4 (nu - 1)) if nu > 1. Below that order the leading
+    term is (x / 2)^(2 nu) Gamma(1 - nu) / Gamma(1 + nu). Both have a pole at nu = 1."""
+    gap = jnp.maximum(jnp.abs(nu - 1), math.sqrt(_epsilon(nu)))
+    power = 2 * jnp.minimum(nu, 1)
+    factor = jnp.where(nu > 1, 1 / gap, jnp.exp(gammaln(gap) - gammaln(1 + nu)))
+    return jnp.exp(-factor * (rate / 2) ** power * _power_at_zero(d, power))

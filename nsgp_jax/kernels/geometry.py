@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from nsgp_jax.arrays import Array, ArrayLike, Bool, Float
+from nsgp_jax.kernels.correlations import as_points
+from nsgp_jax.kernels.shapes import check_shapes
 from nsgp_jax.kernels.splines import Spline, solve_spline
 
 
@@ -40,7 +42,7 @@ def tps_jacobian(
         [[2. 1.]
          [1. 3.]]
     """
-    return _jacobians(solve_spline(sites, images), jnp.reshape(points, (len(points), -1)) * 1.0)
+    return _jacobians(solve_spline(sites, images), as_points("points", points))
 
 
 def principal_axes(jacobians: Float[Array, "*m k d"]) -> PrincipalAxes:
@@ -56,6 +58,7 @@ def principal_axes(jacobians: Float[Array, "*m k d"]) -> PrincipalAxes:
         >>> print(ns.kernels.principal_axes(jnp.array([[2.0, 0.0], [0.0, 3.0]])).stretches)
         [3. 2.]
     """
+    check_shapes(jacobians=(jacobians, "... k d"))
     _, stretches, directions = jnp.linalg.svd(jacobians, full_matrices=False)
     return PrincipalAxes(stretches, directions)
 
@@ -91,6 +94,7 @@ def biorthogonal_grid(
          [0.5  0.5 ]
          [0.75 0.5 ]]
     """
+    check_shapes(sites=(sites, "n 2"), starts=(starts, "m 2"), length=(length, "#m #2"))
     spline, stride = solve_spline(sites, images), length / steps
 
     def heading(axis: Array, points: Array, previous: Array) -> Array:
@@ -129,6 +133,7 @@ def folds(jacobians: Float[Array, "m k d"]) -> Bool[Array, ""]:
         >>> print(ns.kernels.folds(jnp.array([[[1.0]], [[-0.5]]])))
         True
     """
+    check_shapes(jacobians=(jacobians, "... k d"))
     if jacobians.shape[-1] != jacobians.shape[-2]:
         stretches = principal_axes(jacobians).stretches
         return jnp.min(stretches) <= 1e-6 * jnp.max(stretches)

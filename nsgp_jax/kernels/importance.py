@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 from nsgp_jax.arrays import Array, Float
+from nsgp_jax.kernels.shapes import check_shapes
 
 
 def log_mean_weight(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
@@ -27,6 +28,7 @@ def effective_sample_size(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
         >>> print(f"{ns.kernels.effective_sample_size(jnp.log(jnp.array([1.0, 1.0, 2.0]))):.2f}")
         2.67
     """
+    check_shapes(log_weights=(log_weights, "k"))
     return 1 / jnp.sum(jax.nn.softmax(log_weights) ** 2)
 
 
@@ -48,20 +50,25 @@ def pareto_k(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
         >>> print(f"{ns.kernels.pareto_k(log_weights):.1f}")
         0.8
     """
-    log_weights = jax.lax.stop_gradient(jnp.asarray(log_weights))
+    check_shapes(log_weights=(log_weights, "k"))
+    log_weights = jnp.asarray(log_weights)
     count, dtype = len(log_weights), log_weights.dtype
     size = math.ceil(min(count / 5, 3 * math.sqrt(count)))
     if size < 5:
         return jnp.array(jnp.inf, dtype)
     largest = jnp.sort(log_weights)[-size - 1 :]
+    quartile = int(size / 4 + 0.5)
+    flat = largest[-1] - largest[0] < 100 * jnp.sqrt(jnp.finfo(dtype).eps)
+    # Where the fit breaks down the answer is a constant, and must pass on no NaN as a derivative.
+    relative = jnp.exp(largest - largest[-1])
+    sound = ~flat & (relative[quartile] - relative[0] > jnp.finfo(dtype).tiny ** 0.25)
+    largest = jnp.where(sound, largest, jax.lax.stop_gradient(largest))
     excess = jnp.exp(largest[1:] - largest[-1]) - jnp.exp(largest[0] - largest[-1])
 
     points = 30 + int(math.sqrt(size))
     grid = 1 - jnp.sqrt(points / (jnp.arange(points, dtype=dtype) + 0.5))
-    rates = 1 / excess[-1] + grid / (3 * excess[int(size / 4 + 0.5) - 1])
+    rates = 1 / excess[-1] + grid / (3 * excess[quartile - 1])
     shapes = jnp.mean(jnp.log1p(-rates[:, None] * excess), axis=1)
     rate = rates @ jax.nn.softmax(size * (jnp.log(-rates / shapes) - shapes - 1))
     shape = (size * jnp.mean(jnp.log1p(-rate * excess)) + 5) / (size + 10)
-
-    flat = largest[-1] - largest[0] < 100 * jnp.sqrt(jnp.finfo(dtype).eps)
     return jnp.where(flat, 0, jnp.where(jnp.isnan(shape), jnp.inf, shape))

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from nsgp_jax.arrays import Array, ArrayLike, Float
-from nsgp_jax.kernels.linalg import cholesky
+from nsgp_jax.kernels.linalg import cholesky, rounding_share
+from nsgp_jax.kernels.shapes import check_shapes, shape_of
 
 
 class Kriging(NamedTuple):
@@ -42,11 +44,32 @@ def simple_kriging(
         >>> print(f"{found.mean[0]:.3f} {found.variance[0]:.3f}")
         0.500 0.750
     """
+    _check_system(covariance, cross, variance, residuals=residuals)
     factor = cholesky(covariance)
     white = solve_triangular(factor, cross, lower=True)
     weights = solve_triangular(factor, white, lower=True, trans=1)
-    error = jnp.maximum(variance - jnp.sum(white**2, axis=0), 0)
-    return Kriging(residuals @ weights, error, weights)
+    error = variance - jnp.sum(white**2, axis=0)
+    return Kriging(residuals @ weights, _not_negative(error, covariance, weights), weights)
+
+
+def _check_system(covariance: Array, cross: Array, variance: ArrayLike, **values: Array) -> None:
+    one_point = len(shape_of(cross)) == 1
+    check_shapes(
+        covariance=(covariance, "n n"),
+        cross=(cross, "n" if one_point else "n m"),
+        variance=(variance, "#1" if one_point else "#m"),
+        **{name: (rows, "... n") for name, rows in values.items()},
+    )
+
+
+def _not_negative(error: Array, covariance: Array, weights: Array) -> Array:
+    """Lift to zero an error that rounding has left below it, as at a site. It keeps its slopes.
+
+    One that is further below shows that the joint covariance is indefinite, and becomes NaN.
+    """
+    size = (jnp.sqrt(jnp.diagonal(covariance)) @ jnp.abs(weights)) ** 2  # of the terms of w'Cw
+    shortfall = jax.lax.stop_gradient(jnp.maximum(-error, 0))
+    return error + jnp.where(shortfall > rounding_share(error.dtype) * size, jnp.nan, shortfall)
 
 
 def universal_kriging(
@@ -80,6 +103,9 @@ def universal_kriging(
         >>> print(f"{found.mean[0]:.3f} {found.variance[0]:.3f}")
         5.000 7.000
     """
+    _check_system(covariance, cross, variance, values=values)
+    check_shapes(cross=(cross, "n m"), design=(design, "n p"), new_design=(new_design, "#m p"))
+    new_design = jnp.atleast_2d(new_design)
     simple = simple_kriging(values, covariance, cross, variance)
     solved = cho_solve((cholesky(covariance), True), design)
     shortfall = new_design.T - design.T @ simple.weights
@@ -114,5 +140,6 @@ def ordinary_kriging(
         >>> print(f"{found.mean[0]:.3f} {found.variance[0]:.3f}")
         1.500 0.875
     """
+    check_shapes(cross=(cross, "n m"))
     ones = (jnp.ones((size, 1), cross.dtype) for size in cross.shape)
     return universal_kriging(values, covariance, cross, variance, *ones)

@@ -5,6 +5,7 @@ latent correlation matrix, which is numerically singular for smooth fields.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -47,13 +48,18 @@ class Conditional(Climbable, Protocol):
 
 
 class Mode(NamedTuple):
-    """Where Newton's method stands, with the Cholesky factor of its last matrix."""
+    """Where Newton's method stands, with the Cholesky factor of its last matrix.
+
+    `step_missed` is set if the last step missed its predicted gain. With `position`, it is all that
+    a paused climb needs to go on exactly as it would have.
+    """
 
     position: Float[Array, " j"]
     factor: Float[Array, "j j"]
     converged: Bool[Array, ""]
     failed: Bool[Array, ""]
     steps: Int[Array, ""]
+    step_missed: Bool[Array, ""]
 
 
 class LaplaceDensity(NamedTuple):
@@ -80,30 +86,32 @@ def find_mode(
     loading: Float[Array, "n j"],
     start: Float[Array, " j"],
     *,
-    max_steps: int = 200,
+    max_steps: Int[Array, ""] | int = 200,
+    step_missed: Bool[Array, ""] | bool = False,
 ) -> Mode:
     """Climb the joint density by damped Newton steps. Nothing is differentiated through it.
 
     The likelihood is stiff in exp(-eta / 2), not in eta, so its ridges curve. Each step follows
     a parabola that bends with them. Off a ridge the Hessian misleads, so a step that misses its
-    predicted gain is followed by a Gauss-Newton step back onto the ridge.
+    predicted gain is followed by a Gauss-Newton step back onto the ridge. To resume a climb, give
+    its `position` as the start, and its `step_missed`.
     """
     likelihood, loading, start = jax.lax.stop_gradient((likelihood, loading, start))
     tolerance = 10 * jnp.sqrt(jnp.finfo(start.dtype).eps)
 
-    def step(carry: tuple[Mode, Array, Array]) -> tuple[Mode, Array, Array]:
-        mode, height, astray = carry
+    def step(carry: tuple[Mode, Array]) -> tuple[Mode, Array]:
+        mode, height = carry
         v = mode.position
         eta = loading @ v
         safe = likelihood.safe_curvature(eta)
-        curvature = jnp.where(astray, safe, likelihood.curvature(eta))
+        curvature = jnp.where(mode.step_missed, safe, likelihood.curvature(eta))
         factor = cholesky(whitened_precision(curvature, loading))
         definite = jnp.isfinite(factor[-1, -1])
-        concave = definite & ~astray
+        concave = definite & ~mode.step_missed
         factor = jax.lax.cond(
             definite, lambda: factor, lambda: cholesky(whitened_precision(safe, loading))
         )
-        slope = likelihood.gradient(eta) @ loading - v
+        slope = joint_slope(likelihood, loading, v)
         direction = cho_solve((factor, True), slope)
         bend = cho_solve((factor, True), safe @ (loading @ direction) ** 2 @ loading) / 4
         gain = slope @ direction
@@ -127,28 +135,52 @@ def find_mode(
         stuck = ~(length > 1e-9) | ~jnp.isfinite(reached)
         position = jnp.where(stuck, v, along(length))
         on_course = concave & (jnp.abs(reached - height - gain / 2) < 0.1 * gain + tolerance)
-        mode = Mode(position, factor, converged, stuck & ~converged, mode.steps + 1)
-        return mode, reached, ~astray & ~on_course
+        missed = ~mode.step_missed & ~on_course
+        return Mode(
+            position, factor, converged, stuck & ~converged, mode.steps + 1, missed
+        ), reached
 
-    def unfinished(carry: tuple[Mode, Array, Array]) -> Array:
+    def unfinished(carry: tuple[Mode, Array]) -> Array:
         mode = carry[0]
         return ~mode.converged & ~mode.failed & (mode.steps < max_steps)
 
-    no = jnp.array(False)
-    first = Mode(start, jnp.eye(len(start), dtype=start.dtype), no, no, jnp.int32(0))
-    return jax.lax.while_loop(unfinished, step, (first, log_joint(likelihood, loading, start), no))[
-        0
-    ]
+    no, identity = jnp.array(False), jnp.eye(len(start), dtype=start.dtype)
+    first = Mode(start, identity, no, no, jnp.int32(0), jnp.asarray(step_missed))
+    return jax.lax.while_loop(unfinished, step, (first, log_joint(likelihood, loading, start)))[0]
+
+
+def joint_slope(likelihood: Climbable, loading: Array, v: Float[Array, " j"]) -> Float[Array, " j"]:
+    """Return the gradient of `log_joint` in v."""
+    return likelihood.gradient(loading @ v) @ loading - v
 
 
 def attach_gradient(likelihood: Conditional, loading: Array, mode: Mode) -> Float[Array, " j"]:
-    """Return the mode, made differentiable in the likelihood and the loading.
+    """Return the mode with its first derivative in the likelihood and the loading, which is all
+    that a search needs. Higher derivatives would be wrong: for those use `implicit_mode`.
 
     One more Newton step with a frozen matrix has the derivative that the implicit function
     theorem gives.
     """
-    slope = likelihood.gradient(loading @ mode.position) @ loading - mode.position
+    slope = joint_slope(likelihood, loading, mode.position)
     return mode.position + jnp.where(mode.converged, cho_solve((mode.factor, True), slope), 0)
+
+
+def implicit_mode(likelihood: Conditional, loading: Array, mode: Mode) -> Float[Array, " j"]:
+    """Return the mode with its derivatives of every order, as the root of the joint slope."""
+    held_likelihood, held_loading = jax.lax.stop_gradient((likelihood, loading))
+    v = attach_gradient(held_likelihood, held_loading, mode)
+    factor = cholesky(whitened_precision(held_likelihood.curvature(held_loading @ v), held_loading))
+    factor = jnp.where(jnp.isfinite(factor[-1, -1]), factor, mode.factor)
+
+    def divide_by_hessian(_: Callable, right: Array) -> Array:
+        return jnp.where(mode.converged, -cho_solve((factor, True), right), 0)
+
+    return jax.lax.custom_root(
+        partial(joint_slope, likelihood, loading),
+        v,
+        solve=lambda _, root: root,
+        tangent_solve=partial(jax.lax.custom_linear_solve, solve=divide_by_hessian, symmetric=True),
+    )
 
 
 def usable_curvature(
@@ -172,8 +204,9 @@ def is_peaked(precision: Float[Array, "j j"], floor: float = 0.3) -> Bool[Array,
 def laplace_density(
     likelihood: Conditional, loading: Array, mode: Mode, curvature: Callable[[Array], Array]
 ) -> LaplaceDensity:
-    """Expand the joint density about the mode (eqs. 3.8 and 3.9), with this K* of eta."""
-    v = attach_gradient(likelihood, loading, mode)
+    """Expand the joint density about the mode (eqs. 3.8 and 3.9), with this K* of eta. The mode's
+    position brings its own derivatives."""
+    v = mode.position
     precision = whitened_precision(curvature(loading @ v), loading)
     value = log_joint(likelihood, loading, v) - invert(precision)[1] / 2
     return LaplaceDensity(v, precision, value, mode.converged & jnp.isfinite(value))

@@ -9,8 +9,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 
 from nsgp_jax.arrays import Array, Bool, Float
+from nsgp_jax.kernels.shapes import check_shapes
 
 _BLOCK = 128  # above this, recursion on halves skips the zeros of a triangular matrix
 
@@ -18,6 +20,28 @@ _BLOCK = 128  # above this, recursion on halves skips the zeros of a triangular 
 def cholesky(matrix: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
     """Return the lower factor of a symmetric matrix: NaN if it is not positive definite."""
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def as_rows(values: Float[Array, "*T n"]) -> Float[Array, "rows n"]:
+    """Return one row for each replicate, however many axes hold them."""
+    values = jnp.asarray(values)
+    return values.reshape(-1, values.shape[-1])
+
+
+def rounding_share(dtype: DTypeLike) -> float:
+    """Return the share of its size by which rounding may leave a covariance indefinite. It allows
+    for one that was found by subtraction, as a conditional covariance is."""
+    return max(float(jnp.finfo(dtype).eps) ** 0.5, 1e-6)
+
+
+def is_semidefinite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Return whether no eigenvalue is below zero by more than rounding explains."""
+    matrix = jax.lax.stop_gradient(matrix)
+    largest = jnp.max(jnp.sum(jnp.abs(matrix), axis=1), initial=0)  # bounds every eigenvalue
+    scaled = matrix / jnp.where(largest > 0, largest, 1)
+    return jnp.isfinite(
+        jnp.linalg.cholesky(add_diagonal(scaled, rounding_share(scaled.dtype)))
+    ).all()
 
 
 def add_diagonal(matrix: Float[Array, "n n"], diagonal: Array | float) -> Float[Array, "n n"]:
@@ -114,6 +138,30 @@ def _gram_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
     return (pair(white, white), factor_log_det(factor)), (half + half.T, d_log_det)
 
 
+@jax.custom_jvp
+def symmetric_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Return the symmetric square root, with any negative eigenvalue taken as zero."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return vectors * jnp.sqrt(jnp.maximum(values, 0)) @ vectors.T
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Solve R dR + dR R = dA. Higher derivatives come from that equation too, and not from the
+    eigenvectors, which have none where an eigenvalue is repeated."""
+    root = symmetric_root(*primals)
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(primals[0]))
+    roots = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1]))
+
+    def solve(_: Callable, right: Array) -> Array:
+        return vectors @ (vectors.T @ right @ vectors / (roots[:, None] + roots)) @ vectors.T
+
+    change = (tangents[0] + tangents[0].T) / 2
+    return root, jax.lax.custom_linear_solve(
+        lambda x: root @ x + x @ root, change, solve, symmetric=True
+    )
+
+
 def gaussian_log_likelihood(
     residuals: Float[Array, "*T n"], covariance: Float[Array, "n n"]
 ) -> Float[Array, ""]:
@@ -132,6 +180,7 @@ def gaussian_log_likelihood(
         >>> print(f"{ns.kernels.gaussian_log_likelihood(jnp.ones(2), jnp.eye(2)):.3f}")
         -2.838
     """
-    rows = jnp.atleast_2d(residuals)
+    check_shapes(covariance=(covariance, "n n"), residuals=(residuals, "... n"))
+    rows = as_rows(residuals)
     quadratic, log_det = gram(jnp.asarray(covariance), rows[None])
     return -(quadratic[0, 0] + len(rows) * log_det + rows.size * jnp.log(2 * jnp.pi)) / 2

@@ -1,13 +1,17 @@
 """The chi-square screen for constant variance (Damian et al. 2003, section 3)."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaln, ndtri
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import digamma, gammainc, gammaln, ndtri
 
 from nsgp_jax.arrays import Array, ArrayLike, Bool, Float, PRNGKeyArray
-from nsgp_jax.kernels.shp import symmetric_root
+from nsgp_jax.kernels.derivatives import not_differentiable
+from nsgp_jax.kernels.linalg import symmetric_root
+from nsgp_jax.kernels.shapes import check_one_number, check_shapes
 
 
 class VarianceScreen(NamedTuple):
@@ -26,6 +30,8 @@ class VarianceScreen(NamedTuple):
 def chi2_quantile(p: Float[ArrayLike, "*#s"], df: Float[ArrayLike, "*#s"]) -> Float[Array, "*s"]:
     """Return the chi-square quantile, by Newton's method on the log of the quantile.
 
+    It has every derivative in `p`, and the first in `df`.
+
     Args:
         p: The probability below the quantile.
         df: The degrees of freedom.
@@ -37,19 +43,48 @@ def chi2_quantile(p: Float[ArrayLike, "*#s"], df: Float[ArrayLike, "*#s"]) -> Fl
         >>> print(f"{ns.kernels.chi2_quantile(0.95, 1.0):.2f}")
         3.84
     """
-    p, a = jnp.broadcast_arrays(jnp.multiply(p, 1.0), jnp.divide(df, 2))
+    return 2 * _gamma_quantile(*jnp.broadcast_arrays(jnp.multiply(p, 1.0), jnp.divide(df, 2)))
 
-    def newton(log_x: Array, p: Array, a: Array) -> Array:
+
+@jax.custom_jvp
+def _gamma_quantile(p: Array, a: Array) -> Array:
+    def newton(_: Array, log_x: Array) -> Array:
         x = jnp.exp(log_x)
-        density = jnp.exp(a * log_x - x - gammaln(a))
-        return log_x - jnp.clip((gammainc(a, x) - p) / density, -1, 1)
+        return log_x - jnp.clip((gammainc(a, x) - p) / _density_of_log(a, log_x), -1, 1)
 
-    p0, a0 = jax.lax.stop_gradient((p, a))
-    wilson_hilferty = a0 * (1 - 1 / (9 * a0) + ndtri(p0) / jnp.sqrt(9 * a0)) ** 3
-    left_tail = jnp.exp((jnp.log(p0) + gammaln(a0 + 1)) / a0)  # never above the quantile
-    log_x = jnp.log(jnp.maximum(wilson_hilferty, left_tail))
-    log_x = jax.lax.fori_loop(0, 12, lambda _, guess: newton(guess, p0, a0), log_x)
-    return 2 * jnp.exp(newton(log_x, p, a))
+    wilson_hilferty = a * (1 - 1 / (9 * a) + ndtri(p) / jnp.sqrt(9 * a)) ** 3
+    left_tail = jnp.exp((jnp.log(p) + gammaln(a + 1)) / a)  # never above the quantile
+    return jnp.exp(
+        jax.lax.fori_loop(0, 13, newton, jnp.log(jnp.maximum(wilson_hilferty, left_tail)))
+    )
+
+
+@partial(_gamma_quantile.defjvp, symbolic_zeros=True)
+def _gamma_quantile_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple:
+    """Differentiate P(a, x) = p."""
+    (p, a), (dp, da) = primals, tangents
+    x = _gamma_quantile(p, a)
+    change = jnp.zeros_like(x) if isinstance(dp, SymbolicZero) else dp
+    if not isinstance(da, SymbolicZero):
+        reason = "chi2_quantile has no second derivative in df, since JAX's gammainc has none"
+        change -= _slope_in_shape(not_differentiable(reason, a), x) * da
+    return x, change * x / _density_of_log(a, jnp.log(x))
+
+
+def _density_of_log(a: Array, log_x: Array) -> Array:
+    """Return the derivative of P(a, x) in log x."""
+    return jnp.exp(a * log_x - jnp.exp(log_x) - gammaln(a))
+
+
+@jax.custom_jvp
+def _slope_in_shape(a: Array, x: Array) -> Array:
+    """Return the derivative of P(a, x) in a. It can itself be differentiated in x alone."""
+    return jax.jvp(lambda a: gammainc(a, x), (a,), (jnp.ones_like(a),))[1]
+
+
+_slope_in_shape.defjvps(
+    None, lambda dx, _, a, x: _density_of_log(a, jnp.log(x)) / x * (jnp.log(x) - digamma(a)) * dx
+)
 
 
 def variance_screen(z: Float[Array, "T n"], alpha: ArrayLike = 0.05) -> VarianceScreen:
@@ -71,6 +106,8 @@ def variance_screen(z: Float[Array, "T n"], alpha: ArrayLike = 0.05) -> Variance
         >>> print(np.array_str(found.ratios, precision=2), f"{found.upper:.2f}")
         [0.4 1.6] 3.69
     """
+    check_shapes(z=(z, "T n"))
+    check_one_number(alpha=alpha)
     anomalies, df = _anomalies(z)
     ratios = _ratios(anomalies, df)
     every_df = jnp.append(df, len(z) - 1)
@@ -112,6 +149,7 @@ def variance_screen_p_value(
         >>> print(f"{ns.kernels.variance_screen_p_value(jax.random.key(0), z, simulations=99):.2f}")
         0.01
     """
+    check_shapes(z=(z, "T n"))
     times, n = z.shape
     anomalies, df = _anomalies(z)
     missing, rho = jnp.isnan(z), lag_one_correlation(z)

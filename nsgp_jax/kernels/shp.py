@@ -8,7 +8,15 @@ import jax.numpy as jnp
 
 from nsgp_jax.arrays import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from nsgp_jax.kernels import importance, laplace
-from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert
+from nsgp_jax.kernels.linalg import (
+    add_diagonal,
+    as_rows,
+    cholesky,
+    invert,
+    is_semidefinite,
+    symmetric_root,
+)
+from nsgp_jax.kernels.shapes import check_one_number, check_shapes
 
 
 class ScaledGaussian(NamedTuple):
@@ -158,30 +166,15 @@ def simulate_gaussian(
         shape: The leading axes of the result.
 
     Returns:
-        Standard normal rows times the covariance's symmetric square root.
+        Standard normal rows times the covariance's symmetric square root; NaN if it is indefinite.
 
     Example:
         >>> ns.kernels.simulate_gaussian(jax.random.key(0), jnp.eye(2), shape=(5,)).shape
         (5, 2)
     """
+    check_shapes(covariance=(covariance, "n n"))
     noise = jax.random.normal(key, (*shape, len(covariance)), covariance.dtype)
-    return noise @ symmetric_root(covariance)
-
-
-@jax.custom_jvp
-def symmetric_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Return the symmetric square root of a positive semidefinite matrix."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return vectors * jnp.sqrt(jnp.maximum(values, 0)) @ vectors.T
-
-
-@symmetric_root.defjvp
-def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Solve R dR + dR R = dA, which unlike eigh's own rule allows repeated eigenvalues."""
-    values, vectors = jnp.linalg.eigh(primals[0])
-    roots = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1]))
-    rotated = vectors.T @ tangents[0] @ vectors / (roots[:, None] + roots)
-    return symmetric_root(*primals), vectors @ rotated @ vectors.T
+    return noise @ symmetric_root(covariance) * jnp.where(is_semidefinite(covariance), 1, jnp.nan)
 
 
 def simulate_shp(
@@ -212,6 +205,9 @@ def simulate_shp(
         >>> drawn.values.shape, drawn.alpha.shape
         ((5, 2), (2,))
     """
+    check_shapes(r_z=(r_z, "n n"), r_alpha=(r_alpha, "n n"), tau2=(tau2, "#n"))
+    each_value = " ".join(f"#{length}" for length in (*shape, len(r_z)))
+    check_shapes(sigma2=(sigma2, each_value))
     key_alpha, key_z = jax.random.split(key)
     alpha = simulate_gaussian(key_alpha, r_alpha)
     scale = jnp.sqrt(sigma2) * jnp.exp(jnp.sqrt(tau2) * alpha / 2)
@@ -302,7 +298,9 @@ def shp_log_likelihood(
 def _expand(
     residuals: Array, r_z: Array, r_alpha: Array, sigma2: ArrayLike, tau2: ArrayLike
 ) -> tuple[ScaledGaussian, Array, laplace.LaplaceDensity]:
-    rows, r_alpha = jnp.atleast_2d(residuals), jnp.asarray(r_alpha)
+    check_shapes(r_z=(r_z, "n n"), r_alpha=(r_alpha, "n n"), residuals=(residuals, "... n"))
+    check_one_number(sigma2=sigma2, tau2=tau2)
+    rows, r_alpha = as_rows(residuals), jnp.asarray(r_alpha)
     times, n = rows.shape
     precision, log_det = invert(jnp.multiply(sigma2, r_z))
     constant = -times * (log_det + n * jnp.log(2 * jnp.pi)) / 2
@@ -313,4 +311,5 @@ def _expand(
     loading = jnp.sqrt(tau2) * root
     mode = laplace.find_mode(likelihood, loading, jnp.zeros_like(likelihood.gradient(root[0])))
     curvature = partial(laplace.usable_curvature, likelihood, loading, floor=0.0)
+    mode = mode._replace(position=laplace.implicit_mode(likelihood, loading, mode))
     return likelihood, root, laplace.laplace_density(likelihood, loading, mode, curvature)

@@ -9,8 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from nsgp_jax.arrays import Array, Float, namespace
-from nsgp_jax.kernels.correlations import distances, squared_distances
+from nsgp_jax.kernels.correlations import (
+    as_points,
+    coincide,
+    differences,
+    distances,
+    squared_distances,
+    sum_of_squares,
+)
+from nsgp_jax.kernels.derivatives import moving_zero, opaque_ones
 from nsgp_jax.kernels.linalg import invert
+from nsgp_jax.kernels.shapes import check_shapes
 
 
 class PrincipalWarps(NamedTuple):
@@ -31,7 +40,9 @@ class Spline(NamedTuple):
     affine: Float[Array, "d+1 k"]
 
     def __call__(self, points: Float[Array, "m d"]) -> Float[Array, "m k"]:
-        scaled = (_columns(points) - self.centre) / self.radius
+        points = as_points("points", points)
+        check_shapes(sites=(self.knots, "n d"), points=(points, "m d"))
+        scaled = (points - self.centre) / self.radius
         return _radial_basis(scaled, self.knots) @ self.radial + _affine_basis(scaled) @ self.affine
 
 
@@ -43,13 +54,13 @@ def centre_and_radius(sites: Float[Array, "n d"]) -> tuple[Float[Array, " d"], F
 
 def solve_spline(sites: Float[Array, "n d"], images: Float[Array, "n k"]) -> Spline:
     """Find the spline of least bending energy that takes the sites to their images."""
-    sites, images = _columns(sites), _columns(images)
+    sites, images = _sites_and_images(sites, images)
     centre, radius = centre_and_radius(sites)
     knots = (sites - centre) / radius
     polynomial = _affine_basis(knots)
     extra = polynomial.shape[1]
     zeros = jnp.zeros((extra, extra), knots.dtype)
-    system = jnp.block([[_radial_basis(knots, knots), polynomial], [polynomial.T, zeros]])
+    system = jnp.block([[_basis_among(knots), polynomial], [polynomial.T, zeros]])
     solution = jnp.linalg.solve(system, jnp.pad(images, ((0, extra), (0, 0))))
     return Spline(centre, radius, knots, solution[:-extra], solution[-extra:])
 
@@ -113,8 +124,9 @@ def bending_energy(sites: Float[Array, "n *d"], images: Float[Array, "n *k"]) ->
         >>> print(f"{ns.kernels.bending_energy(square, square.at[3, 0].add(1)):.3f}")
         0.180
     """
+    sites, images = _sites_and_images(sites, images)
     null, kernel = _bending_space(sites)
-    bends = null.T @ _columns(images)
+    bends = null.T @ images
     return jnp.sum(bends * (invert(kernel)[0] @ bends))
 
 
@@ -141,23 +153,42 @@ def principal_warps(sites: Float[Array, "n d"], *, rank: int | None = None) -> P
 
 def _bending_space(sites: Array) -> tuple[Array, Array]:
     """Return an orthonormal basis of the non-affine displacements, and the kernel within it."""
-    sites = _columns(sites)
+    sites = as_points("sites", sites)
     centre, radius = centre_and_radius(sites)
     knots, dimension = (sites - centre) / radius, sites.shape[1]
     null = jnp.linalg.qr(_affine_basis(knots), mode="complete")[0][:, dimension + 1 :]
-    return null, null.T @ _radial_basis(knots, knots) @ null * radius ** (4 - dimension)
+    return null, null.T @ _basis_among(knots) @ null * radius ** (4 - dimension)
 
 
 def _radial_basis(points: Array, knots: Array) -> Array:
-    if knots.shape[1] == 2:
-        squared = squared_distances(points, knots)
-        return squared * jnp.log(jnp.where(squared == 0, 1, squared))
-    return distances(points, knots) ** 3 if knots.shape[1] == 1 else -distances(points, knots)
+    """Return U between each point and each knot.
+
+    In the plane its second derivative falls to minus infinity at a knot. So there it is written as
+    -(c r)^2, with a c whose square overflows.
+    """
+    if knots.shape[1] != 2:
+        return distances(points, knots) ** 3 if knots.shape[1] == 1 else -distances(points, knots)
+    apart = differences(points * opaque_ones(points), knots * opaque_ones(knots))
+    squared = sum_of_squares(apart)
+    at_knot = coincide(points, squared)
+    steep = jnp.where(at_knot, float(jnp.finfo(squared.dtype).max) ** 0.75, jnp.zeros_like(squared))
+    pole = sum_of_squares([steep * moving_zero(difference) for difference in apart])
+    return squared * jnp.log(jnp.where(at_knot, 1, squared)) - pole
+
+
+def _basis_among(knots: Array) -> Array:
+    """Return U between the knots. However a knot moves, U is zero from it to itself."""
+    if knots.shape[1] != 2:
+        return _radial_basis(knots, knots)
+    squared = squared_distances(knots, knots)
+    return squared * jnp.log(jnp.where(squared == 0, 1, squared))
 
 
 def _affine_basis(points: Array) -> Array:
     return jnp.pad(points, ((0, 0), (1, 0)), constant_values=1)
 
 
-def _columns(points: Array) -> Array:
-    return jnp.reshape(points, (len(points), -1)) * 1.0
+def _sites_and_images(sites: Array, images: Array) -> tuple[Array, Array]:
+    sites, images = as_points("sites", sites), as_points("images", images)
+    check_shapes(sites=(sites, "n d"), images=(images, "n k"))
+    return sites, images

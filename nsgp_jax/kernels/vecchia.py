@@ -10,9 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nsgp_jax.arrays import Array, Float, Int
-from nsgp_jax.kernels.linalg import cholesky, cut_off
+from nsgp_jax.arrays import Array, Bool, Float, Int, namespace
+from nsgp_jax.errors import InputError
+from nsgp_jax.kernels.linalg import as_rows, cholesky, cut_off
+from nsgp_jax.kernels.shapes import check_shapes
 
 BLOCK = 16
 """The points of a block."""
@@ -92,7 +95,8 @@ def vecchia_log_likelihood(
         blocks: From `Vecchia.blocks`. A row lists the neighbours and then 16 sites; -1 is padding.
 
     Returns:
-        The log density; NaN if a block's covariance is not positive definite.
+        The log density; NaN if a block's covariance is not positive definite. Blocks that were made
+        for another number of sites are refused, or give NaN if they are traced.
 
     Example:
         >>> x = np.linspace(0, 6, 40)
@@ -103,12 +107,36 @@ def vecchia_log_likelihood(
         >>> np.allclose(found, ns.kernels.gaussian_log_likelihood(jnp.sin(x), matrix), atol=1e-3)
         True
     """
-    rows = jnp.atleast_2d(residuals)
+    check_shapes(residuals=(residuals, "... n"), blocks=(blocks, "b w"))
+    rows, traced = as_rows(residuals), isinstance(blocks, jax.core.Tracer)
+    index = blocks if traced else np.asarray(blocks)
+    if index.shape[1] < BLOCK or index.dtype.kind not in "iu":
+        raise InputError(f"blocks must list at least {BLOCK} sites a row; use Vecchia().blocks")
+    foreign = _are_of_other_sites(index, rows.shape[1])
+    if not traced and foreign:
+        raise InputError(
+            f"the blocks are of {index.max() + 1} sites, and residuals of shape "
+            f"{jnp.shape(residuals)} have {rows.shape[1]}; make the blocks from the same sites"
+        )
 
     def term(index: Array) -> Array:
-        kept = index >= 0
+        kept, matrix = index >= 0, covariance(index)
+        check_shapes(**{"index": (index, "w"), "covariance(index)": (matrix, "w w")})
         tables = jnp.where(kept, rows[None, :, index], 0)
-        forms, log_det = conditional_gram(cut_off(covariance(index), kept), tables)
+        forms, log_det = conditional_gram(cut_off(matrix, kept), tables)
         return forms[0, 0] + len(rows) * (log_det + kept[-BLOCK:].sum() * jnp.log(2 * jnp.pi))
 
-    return -sum_over_blocks(term, jnp.asarray(blocks)) / 2
+    return -sum_over_blocks(term, jnp.asarray(index)) / 2 * jnp.where(foreign, jnp.nan, 1)
+
+
+def _are_of_other_sites(blocks: Int[Array, "b w"], n: int) -> Bool[Array, ""]:
+    """Return whether the blocks reach past n sites, or are the whole set for fewer.
+
+    A minibatch also leaves sites out. But its own are scattered among the n, unless the sites are
+    stored in the blocks' order, whereas a whole set for m sites shuffles exactly the first m.
+    """
+    xp, own = namespace(blocks), blocks[:, -BLOCK:].ravel()
+    count, rank = xp.sum(own >= 0), xp.cumsum(own >= 0) - 1
+    moves = xp.where(own >= 0, own - rank, 0)
+    shuffles = (own.max(initial=-1) == count - 1) & (moves.sum() == 0) & moves.any()
+    return (blocks.max(initial=-1) >= n) | (shuffles & (count < n))

@@ -99,10 +99,16 @@ def plot_panel(ax: "Axes", panel: Panel) -> "Axes":
 
 
 def study_blocks(
-    sections: Sequence[Section], facts: Mapping[str, str], config: Mapping[str, Any]
+    sections: Sequence[Section],
+    facts: Mapping[str, str],
+    config: Mapping[str, Any],
+    warning: str = "",
 ) -> Iterator[str]:
-    """Yield the report's HTML: the facts of the run, each table with its plots, the config."""
+    """Yield the report's HTML: the facts of the run, any warning, each table with its plots, and
+    the config."""
     yield page.facts(facts)
+    if warning:
+        yield page.banner("caution", warning)
     for section in sections:
         yield page.heading(section.title)
         yield page.grouped_table(section.header, section.groups)

@@ -14,7 +14,7 @@ from nsgp_jax.report.study import study_blocks
 from nsgp_jax.studies import layout, provenance, sheets
 from nsgp_jax.studies.config import Config
 from nsgp_jax.studies.store import Store, read_record
-from nsgp_jax.studies.summary import summarise
+from nsgp_jax.studies.summary import failures, summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +35,7 @@ class Study:
         self.folder, self.record, self._config = folder, record, config
         self._results = sheets.read_replicates(folder / REPLICATES, config)
         self._tables = summarise(config, self._results)
+        self._failures = failures(config, self._results)
         self._sections = layout.sections(config, self._results, self._tables)
 
     @cached_property
@@ -60,7 +61,10 @@ class Study:
         return pd.DataFrame(rows, columns=sheets.summary_columns(self._config))
 
     def __str__(self) -> str:
-        parts = [self._config.title, *map(layout.as_text, self._sections)]
+        parts = [self._config.title]
+        if self._failures:
+            parts.append(textwrap.fill(f"Warning: {self._failures}", layout.WIDTH))
+        parts += map(layout.as_text, self._sections)
         if mixture := provenance.mixture(self.record["runs"]):
             parts.append(textwrap.fill(mixture, layout.WIDTH))
         return "\n\n".join(parts)
@@ -107,7 +111,7 @@ def write_results(store: Store) -> Study:
     sheets.write_replicates(folder / REPLICATES, config, store.chunks)
     study = Study(folder, {}, config)
     sheets.write_summary(folder / "summary.csv", config, study._tables)
-    blocks = study_blocks(study._sections, _facts(store), config.document)
+    blocks = study_blocks(study._sections, _facts(store), config.document, study._failures)
     write_page(folder / "report.html", config.title, blocks)
     (folder / "error.log").unlink(missing_ok=True)
     study.record = store.write_record(sheets.checksum(folder / REPLICATES))

@@ -1,6 +1,7 @@
 """The statistics in a study's tables. A failed fit is counted, and kept if its value is finite."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgp_jax.errors import InputError
+from nsgp_jax.errors import InputError, listing
 from nsgp_jax.studies.config import Cell, Config
-from nsgp_jax.studies.schema import is_number, suggestion
+from nsgp_jax.studies.schema import describe, is_number, suggestion
 from nsgp_jax.studies.table_specs import FIVE_NUMBERS, Line, TableSpec
 
 Values = NDArray[np.float64]
 RESAMPLES = 10_000
 Z95 = 1.959963984540054
+_FEW_FAILURES = 0.03
 
 
 class Outcomes(NamedTuple):
@@ -45,6 +47,25 @@ def summarise(config: Config, results: Results) -> list[Table]:
         (spec, [_entry(spec, line, config.cells[line.cell], results) for line in spec.lines])
         for spec in config.tables or _every_metric(results)
     ]
+
+
+def failures(config: Config, results: Results) -> str:
+    """Return a warning if more than a few of a method's fits failed in some cell, and else ""."""
+    failed = {key: int(np.sum(outcomes.status != "ok")) for key, outcomes in results.items()}
+    many = [key for key, count in failed.items() if count > _FEW_FAILURES * config.replicates]
+    if not many:
+        return ""
+    statuses = Counter(status for outcomes in results.values() for status in outcomes.status)
+    total = statuses.total()
+    kinds = listing(f"{count} {name}" for name, count in statuses.most_common() if name != "ok")
+    cell, method = worst = max(many, key=failed.__getitem__)
+    settings = config.cells[cell].settings
+    where = f" in {describe(settings)}" if settings else ""
+    return (
+        f"{total - statuses['ok']} of {total} fits failed ({kinds}). The most were those of "
+        f"{method}{where}: {failed[worst]} of {config.replicates}. The tables keep a failed fit's "
+        "values if they are finite, so read those lines with care."
+    )
 
 
 def median_interval(values: Values) -> tuple[float, float]:

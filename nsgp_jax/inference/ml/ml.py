@@ -51,12 +51,14 @@ class Estimate(NamedTuple):
 
 
 class Warm(NamedTuple):
-    """The last mode, both whitened and not, and the Newton steps spent so far on this point."""
+    """The last mode, both whitened and not. While the climb to a mode is paused, `latent`, `steps`
+    and `step_missed` are its whole state."""
 
     latent: Float[Array, " j"]
     eta: Float[Array, " n"]
-    steps: Int[Array, ""]
     peaked: Bool[Array, ""]
+    steps: Int[Array, ""]
+    step_missed: Bool[Array, ""]
 
 
 def check_maximum(model: Model) -> None:
@@ -116,7 +118,7 @@ def position(model: Model, frame: Frame, params: Params) -> Float[Array, " d"]:
 def warm_at(model: Model, problem: Problem, params: Params) -> Warm:
     """Return a warm start at the field that some parameters hold."""
     eta = model.loading(params, problem.frame) @ params["latent"]
-    return Warm(params["latent"], eta, jnp.int32(0), jnp.array(True))
+    return Warm(params["latent"], eta, jnp.array(True), jnp.int32(0), jnp.array(False))
 
 
 def objective(
@@ -140,11 +142,15 @@ def objective(
         loading = model.loading(params, problem.frame)
         climbed = WithVolume(likelihood, loading) if centred else likelihood
         start = _warm_start(*jax.lax.stop_gradient((climbed, loading)), warm)
-        mode = laplace.find_mode(climbed, loading, start, max_steps=newton)
+        allowed = jnp.minimum(newton, NEWTON_STEPS - warm.steps)
+        mode = laplace.find_mode(
+            climbed, loading, start, max_steps=allowed, step_missed=warm.step_missed
+        )
         if centred:
             value, peaked = laplace.log_joint(climbed, loading, mode.position), jnp.array(True)
         else:
-            density = laplace.laplace_density(likelihood, loading, mode, likelihood.curvature)
+            moving = mode._replace(position=laplace.attach_gradient(likelihood, loading, mode))
+            density = laplace.laplace_density(likelihood, loading, moving, likelihood.curvature)
             value, peaked = density.log_likelihood, laplace.is_peaked(density.precision)
             if key is not None:
                 noise = latent.common_noise(model, key, len(start))
@@ -152,7 +158,8 @@ def objective(
                 value = log_mean_weight(weights)
         steps = warm.steps + mode.steps
         pending = ~mode.converged & ~mode.failed & (steps < NEWTON_STEPS)
-        warm = Warm(mode.position, loading @ mode.position, jnp.where(pending, steps, 0), peaked)
+        paused = jnp.where(pending, steps, 0), pending & mode.step_missed
+        warm = Warm(mode.position, loading @ mode.position, peaked, *paused)
         loss = jnp.where(mode.converged, space.penalty(x) - value, jnp.nan)
         return loss, Evaluation(warm, pending)
 

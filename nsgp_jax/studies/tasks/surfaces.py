@@ -9,7 +9,7 @@ import numpy as np
 from nsgp_jax.core.frame import site_frame
 from nsgp_jax.core.part import named
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.kernels.shp import symmetric_root
+from nsgp_jax.kernels.linalg import symmetric_root
 from nsgp_jax.limits import check_limit
 from nsgp_jax.parts.correlations import Correlation, Weighted
 from nsgp_jax.parts.warps import NormalCdf
