@@ -5,12 +5,13 @@ OUT ?= results
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 LOWEST := $(VENV)-lowest
+WHEEL := $(abspath $(VENV)-wheel)
 STUDIES := $(basename $(notdir $(wildcard configs/*.toml)))
 
-.PHONY: help install test test-slow test-lowest lint lock docs bench applications colorado $(STUDIES)
+.PHONY: help install test test-slow test-lowest test-wheel lint lock docs bench applications colorado $(STUDIES)
 
 help:
-	@echo "make install | test | test-slow | test-lowest | lint | lock | docs"
+	@echo "make install | test | test-slow | test-lowest | test-wheel | lint | lock | docs"
 	@echo "make bench [ARGS=PART] [DATA=FOLDER] | applications DATA=FOLDER | colorado"
 	@echo "make STUDY [ARGS='--replicates 20'], where STUDY is one of: $(STUDIES)"
 
@@ -55,6 +56,16 @@ $(LOWEST)/.ready: pyproject.toml
 
 test-lowest: $(LOWEST)/.ready
 	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# As a user has it: the wheel, the newest of what it requires, and no extra. The tests run from
+# outside the clone, so that neither they nor their child processes can import the source.
+test-wheel:
+	$(PYTHON) -m venv --clear $(WHEEL)
+	$(WHEEL)/bin/python -m pip wheel --quiet --no-deps --wheel-dir $(WHEEL)/dist .
+	$(WHEEL)/bin/python -m pip install --quiet $(WHEEL)/dist/*.whl \
+		beartype hypothesis pytest pytest-timeout pytest-xdist
+	cd $(WHEEL) && bin/pytest --numprocesses 2 --override-ini pythonpath=tests/support \
+		$(addprefix $(CURDIR)/tests/,test_examples.py kernels test_cache.py test_compiling.py) $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -131,7 +131,8 @@ def _load_or_build(
 
 
 def _build(function: Callable[..., Any], level: int, tree: Any, leaves: list[Any]) -> _Program:
-    static, layout = _static(leaves), []
+    static = _static(leaves)
+    layout: list[Any] = []  # the result's tree and static leaves, known once it is traced
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
         arguments, keywords = _join(tree, static, arrays)

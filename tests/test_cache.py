@@ -1,9 +1,11 @@
 """Programs on disk. Each case is a fresh process, as a user's would be."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -61,6 +63,13 @@ def finish(child):
     return int(printed.split()[0]), float(printed.split()[1])
 
 
+@pytest.fixture(scope="module")
+def filled(tmp_path_factory):
+    """A cache that holds the programs of a fit, and that fit's answer."""
+    folder = tmp_path_factory.mktemp("filled")
+    return folder, finish(start(folder, 30))[1]
+
+
 def test_another_data_set_compiles_nothing_and_damage_costs_only_time(tmp_path):
     first, second = map(finish, [start(tmp_path, 30), start(tmp_path, 30)])
     assert first[0] > 0
@@ -89,16 +98,57 @@ def test_an_unusable_folder_is_harmless(tmp_path):
     assert finish(start(tmp_path / "file", 30))[0] > 0
 
 
-def test_other_source_has_other_files(monkeypatch, tmp_path):
-    monkeypatch.setenv("NSGP_CACHE_DIR", str(tmp_path))
-    names = set()
-    for source in "a = 1", "a = 2", "a = 1":
-        (tmp_path / "cache.py").write_text(source)
-        monkeypatch.setattr(cache, "__file__", str(tmp_path / "cache.py"))
-        cache._installation.cache_clear()
-        names.add(cache.path_for(("call", 1)))
-    cache._installation.cache_clear()
-    assert len(names - {None}) == 2
+@pytest.mark.parametrize(
+    "breakage",
+    [
+        "sys.modules['jax.experimental.serialize_executable'] = None",
+        "from jax.experimental import serialize_executable as s; s.serialize = fail",
+        "from jax.experimental import serialize_executable as s; s.deserialize_and_load = fail",
+        "jax.stages.Lowered.compile = fail",
+        "jax.stages.Compiled.__call__ = fail",
+        "import nsgp_jax.compiling as c; c._options = lambda level: {'xla_no_such_option': 1}",
+        "import nsgp_jax.compiling as c; c._SETTINGS = ('jax_no_such_setting',)",
+    ],
+)
+def test_a_jax_that_has_changed_costs_only_time(breakage, filled, tmp_path):
+    folder, mean = filled
+    if "deserialize" in breakage:
+        shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    preamble = f"import sys, jax\ndef fail(*_, **__): raise AttributeError('gone')\n{breakage}\n"
+    count, found = finish(start(tmp_path, 30, program=preamble + PROGRAM))
+    assert count > 0
+    assert found == pytest.approx(mean, rel=1e-6)
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="there are no owners to tell apart")
+def test_a_file_that_another_could_have_written_is_not_loaded(filled, tmp_path, monkeypatch):
+    path = shutil.copy(next((filled[0] / "programs").iterdir()), tmp_path / "program")
+    assert cache.load(path) is not None
+    path.chmod(0o666)
+    assert cache.load(path) is None
+    path.chmod(0o600)
+    monkeypatch.setattr(os, "getuid", lambda: path.stat().st_uid + 1)
+    assert cache.load(path) is None
+
+
+def test_an_upgrade_under_an_open_process_leaves_no_old_program_under_the_new_name(tmp_path):
+    package = shutil.copytree(Path(cache.__file__).parent, tmp_path / "nsgp_jax")
+    (package / "toy.py").write_text("def work(x):\n    return 2 * x\n")
+    program = f"""
+import sys
+sys.path.insert(0, {str(tmp_path)!r})
+sys.dont_write_bytecode = True
+import numpy as np
+from nsgp_jax import toy
+if sys.argv[1:]:
+    open(toy.__file__, "w").write("def work(x):\\n    return " + sys.argv[1] + " * x\\n")
+from nsgp_jax.compiling import compiled
+print(0, compiled(toy.work)(np.float32(1)))
+"""
+    steps = [[], [30], [], [400], []]
+    answers = [finish(start(tmp_path / "cache", *step, program=program))[1] for step in steps]
+    assert answers == [2, 2, 30, 30, 400]
+    assert len(list((tmp_path / "cache" / "programs").iterdir())) == 3
 
 
 @pytest.mark.parametrize("bound", ["CACHE_ENTRIES", "CACHE_BYTES"])

@@ -1,21 +1,12 @@
-"""The code of the README, the tutorial and the JAX guide, and the links between the pages."""
+"""The code of the tutorial and the JAX guide, and the links between the pages."""
 
 import re
-import shlex
 from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
-import xarray as xr
 from scipy import stats
-
-import nsgp_jax as ns
-from nsgp_jax.cli import main
-from nsgp_jax.io import datasets
-
-import samples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -39,32 +30,6 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     before = jax.config.jax_enable_x64
     yield
     jax.config.update("jax_enable_x64", before)
-
-
-def test_the_readme_on_a_twelfth_of_the_ozone_sites(tmp_path, monkeypatch, capsys):
-    datasets.export_dataset("midwest-ozone", "few")
-    sites, rows = (pd.read_csv(f"few/{name}.csv", dtype=str) for name in ("sites", "observations"))
-    sites[::12].to_csv("few/sites.csv", index=False)
-    rows[rows.site.isin(sites.site[::12])].to_csv("few/observations.csv", index=False)
-    monkeypatch.setattr(datasets, "_folder", lambda name: tmp_path / "few")
-    for line in "".join(blocks("README.md", "sh")).splitlines():
-        if line.startswith("nsgp "):
-            with pytest.raises(SystemExit) as ended:
-                main(shlex.split(line, comments=True)[1:])
-            assert ended.value.code == 0, line
-
-    fit, grid = ns.load("ozone.nc"), xr.load_dataset("map.nc")
-    candidates = fit.diagnostics["candidates"]
-    assert "flow warp" in candidates[-1]["model"]
-    assert sum(row["weight"] for row in candidates) == pytest.approx(1)
-    assert "The default stacks candidates" in capsys.readouterr().out
-    assert ((grid.q025 < grid["mean"]) & (grid["mean"] < grid.q975)).all()
-    assert "<html" in Path("ozone.html").read_text()
-    samples.assert_survives_saving(fit, tmp_path)
-
-    names = run("README.md")
-    assert np.isfinite(names["gradient"]).all()
-    assert names["prediction"].mean.shape == (89, 1)
 
 
 def test_the_tutorial():

@@ -185,7 +185,8 @@ def powered_exponential(
 def _power_at_zero(d: Float[ArrayLike, "*s"], power: ArrayLike) -> Float[Array, "*s"]:
     """Return (d + e)^power - e^power, to second order in a distance d that is zero."""
     d, e = jnp.where(jnp.equal(d, 0), d, 0), _epsilon(d)
-    return power * e ** (power - 1) * d * (1 + (power - 1) * d / (2 * e))
+    slope = power * jnp.power(e, power - 1)
+    return slope * d * (1 + (power - 1) * d / (2 * e))
 
 
 def matern(d: Float[ArrayLike, "*s"], phi: ArrayLike, nu: ArrayLike) -> Float[Array, "*s"]:

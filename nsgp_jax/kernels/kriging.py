@@ -48,7 +48,7 @@ def simple_kriging(
     factor = cholesky(covariance)
     white = solve_triangular(factor, cross, lower=True)
     weights = solve_triangular(factor, white, lower=True, trans=1)
-    error = variance - jnp.sum(white**2, axis=0)
+    error = jnp.subtract(variance, jnp.sum(white**2, axis=0))
     return Kriging(residuals @ weights, _not_negative(error, covariance, weights), weights)
 
 

@@ -109,7 +109,7 @@ def vecchia_log_likelihood(
     """
     check_shapes(residuals=(residuals, "... n"), blocks=(blocks, "b w"))
     rows, traced = as_rows(residuals), isinstance(blocks, jax.core.Tracer)
-    index = blocks if traced else np.asarray(blocks)
+    index: Any = blocks if traced else np.asarray(blocks)
     if index.shape[1] < BLOCK or index.dtype.kind not in "iu":
         raise InputError(f"blocks must list at least {BLOCK} sites a row; use Vecchia().blocks")
     foreign = _are_of_other_sites(index, rows.shape[1])

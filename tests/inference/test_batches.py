@@ -60,6 +60,23 @@ def test_finished_lanes_are_refilled_and_the_last_search_runs_alone(lanes, execu
     assert (runner.useful, runner.executed) == ([80], [executed])
 
 
-def test_mismatched_shapes_are_refused():
+@pytest.mark.parametrize(
+    ("coords", "values"),
+    [
+        (X[:-1], VALUES),
+        (X, VALUES[0, 0]),
+        (X, VALUES[:, 0, :, None]),
+        (np.ones((3, 15, 1)), VALUES),
+    ],
+)
+def test_mismatched_shapes_are_refused(coords, values):
     with pytest.raises(ns.InputError, match="do not match coords"):
-        ns.fit_batch(ns.gp(), X[:-1], VALUES)
+        ns.fit_batch(ns.gp(), coords, values)
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"), [(ns.gp(solver="vecchia"), "dense solver"), (ns.Auto(), "is a Auto")]
+)
+def test_a_model_that_cannot_be_batched_is_refused(model, cause):
+    with pytest.raises(ns.InputError, match=cause):
+        ns.fit_batch(model, X, VALUES)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -38,6 +39,44 @@ def test_a_quick_compilation_is_reused_in_silence_and_damage_is_harmless(tmp_pat
 def test_an_unusable_folder_is_harmless(tmp_path):
     (tmp_path / "file").touch()
     assert compile_with(tmp_path / "file") == ["7.0", "False"]
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="there are no owners to tell apart")
+def test_a_folder_that_another_could_have_filled_is_not_used(tmp_path, monkeypatch):
+    assert compile_with(tmp_path) == ["7.0", "False"]
+    (tmp_path / "compiled").chmod(0o777)
+    assert compile_with(tmp_path) == ["7.0", "False"]
+    (tmp_path / "compiled").chmod(0o700)
+    assert compile_with(tmp_path) == ["7.0", "True"]
+    monkeypatch.setenv("NSGP_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1)
+    assert runtime.use_compilation_cache() is None
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("0::/a/b", {"a/cpu.max": "300000 100000", "a/b/cpu.max": "800000 100000"}, 3),
+        ("0::/not/mounted", {"cpu.max": "20000 100000"}, 1),
+        (
+            "3:cpu,cpuacct:/",
+            {"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"},
+            4,
+        ),
+        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+        ("3:cpuset:/", {}, 64),
+    ],
+)
+def test_a_containers_quota_bounds_the_cores(membership, files, cores, tmp_path, monkeypatch):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(runtime, "_cpu_quota", partial(runtime._cpu_quota, tmp_path))
+    assert runtime.available_cores() == cores
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import stats
 
 from nsgp_jax.studies import layout
 from nsgp_jax.studies.config import parse_config
-from nsgp_jax.studies.summary import Outcomes, median_interval, summarise
+from nsgp_jax.studies.summary import Outcomes, failures, median_interval, summarise
 
 METHODS = "generator.x = 3\nmethods.a = {}\nmethods.b = {}\n"
 
@@ -81,3 +81,19 @@ def test_a_wide_table_continues_below_and_loses_no_column():
     assert text.count("a/b") == 2
     assert all(layout.figure(line[name]) in text for name in ("min", "max", "lower", "upper"))
     assert "nonfinite" in text
+
+
+@pytest.mark.parametrize(("failed", "warns"), [(0, False), (3, False), (4, True)])
+def test_more_than_a_few_failures_of_one_method_get_a_warning(failed, warns):
+    config = parse_config(tomllib.loads(f"replicates = 100\n{METHODS}"))
+    statuses = {"a": ["ok"] * 100, "b": ["stalled"] * failed + ["ok"] * (100 - failed)}
+    results = {(0, name): Outcomes(np.array(own, object), {}) for name, own in statuses.items()}
+    text = failures(config, results)
+    assert bool(text) == warns
+    assert text.startswith("4 of 200 fits failed (4 stalled). The most were those of b: 4") == warns
+
+
+def test_the_warning_stands_above_the_tables(finished):
+    text, page = str(finished.study), (finished.out / "report.html").read_text()
+    assert text.split("\n\n")[1].startswith("Warning: 4 of 40 fits failed")
+    assert page.index("4 of 40 fits failed") < page.index("<table")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nsgp_jax as ns
+from nsgp_jax.kernels.laplace import find_mode
 from nsgp_jax.kernels.shp import ScaledGaussian
 from nsgp_jax.kernels.volume import WithVolume
 
@@ -29,6 +30,26 @@ def test_the_volume_term_has_the_derivatives_of_its_value(x64):
     density = WithVolume(ScaledGaussian(root @ root.T, jnp.ones(6), jnp.zeros(())), loading)
     np.testing.assert_allclose(density.gradient(eta), jax.grad(density.log_density)(eta))
     np.testing.assert_allclose(density.curvature(eta), -jax.hessian(density.log_density)(eta))
+
+
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("at_a_time", [1, 3])
+def test_a_paused_climb_goes_on_as_if_it_had_not_been(x64, centred, at_a_time):
+    y, squares = ridge(0).values[0], (AT[:, None] - AT) ** 2
+    precision = np.linalg.inv(0.2 * (np.exp(-80 * squares) + 1e-8 * np.eye(60)))
+    loading = 2 * np.linalg.cholesky(np.exp(-40 * squares) + 1e-8 * np.eye(60))
+    density = ScaledGaussian(precision * np.outer(y, y), jnp.ones(60), jnp.zeros(()))
+    density = WithVolume(density, loading) if centred else density
+
+    @jax.jit
+    def climb(start, steps, missed):
+        return find_mode(density, loading, start, max_steps=steps, step_missed=missed)
+
+    whole, paused = climb(np.zeros(60), 24, False), climb(np.zeros(60), 0, False)
+    for _ in range(24 // at_a_time):
+        paused = climb(paused.position, at_a_time, paused.step_missed)
+    assert whole.steps == 24
+    np.testing.assert_allclose(paused.position, whole.position, atol=1e-12)
 
 
 def test_a_search_that_meets_a_pole_ends_ok_with_a_likelihood_that_annealing_confirms():
