@@ -56,12 +56,44 @@ def test_the_vmap_path_lowers_for_cuda(small):
     assert lowered_for_cuda(*first_cell(small)) == ("cuda",)
 
 
+def on_both_paths(task, cell, count):
+    return (pd.DataFrame(task.run(cell, range(count), batch)) for batch in ("map", "vmap"))
+
+
 def test_map_and_vmap_give_the_same_errors(small):
-    task, cell = first_cell(small)
-    alone, together = (pd.DataFrame(task.run(cell, range(6), batch)) for batch in ("map", "vmap"))
+    alone, together = on_both_paths(*first_cell(small), 6)
     assert {*alone.status, *together.status} == {"ok"}
     np.testing.assert_allclose(together.phi_z_hat, alone.phi_z_hat, rtol=0.01)
     np.testing.assert_allclose(together.mspe, alone.mspe, rtol=0.05)
+
+
+@pytest.mark.timeout(900)
+def test_map_and_vmap_agree_on_the_stiffest_cell(small):
+    """The likelihood has several maxima there, and rounding may tip a search from one to another."""
+    stiffest = SMALL.replace("phi_alpha = 40, phi_z = 80", "phi_alpha = 80, phi_z = 40")
+    small.write_text(stiffest.replace("[30]", "[60]").replace('gp = { model = "gp" }, ', ""))
+    alone, together = on_both_paths(*first_cell(small), 16)
+    assert {*alone.status, *together.status} == {"ok"}
+    assert np.isclose(together.phi_z_hat, alone.phi_z_hat, rtol=0.01).mean() >= 0.75
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("name", bundled_configs())
+def test_map_and_vmap_agree_for_every_study(name):
+    """Of the cells with the most sites, the one with the most methods. In lockstep a posterior
+    is drawn by another sampler, so it agrees only to within the Monte Carlo error."""
+    config = read_config(bundled_configs()[name])
+    cell = max(config.cells, key=lambda cell: (cell.settings.get("n", 0), len(cell.methods)))
+    sampled = config.task == "posterior"
+    alone, together = on_both_paths(tasks.get(config.task), cell, 4 if sampled else 8)
+    estimates = [key for key in alone if key.endswith("_hat")]
+    metrics = ["covariance_rmse"] if sampled else estimates or alone.columns[3:]
+    close = np.isclose(together[metrics], alone[metrics], 0.1 if sampled else 0.01, 1e-3, True)
+    failed = [(rows.status != "ok").sum() for rows in (alone, together)]
+    print(f"{name}: {close.all(axis=1).sum()} of {len(close)} fits agree; failed {failed}")
+    assert close.all(axis=1).mean() >= 0.85
+    assert failed[1] <= failed[0] + sampled
 
 
 def test_an_unknown_key_is_named_with_a_remedy(small):

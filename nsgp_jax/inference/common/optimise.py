@@ -22,11 +22,13 @@ class Evaluation(NamedTuple):
     """What an objective returns beside its value.
 
     `warm` is handed to the next evaluation. `pending` asks for the same point again, because an
-    inner solver needs more steps.
+    inner solver needs more steps; the search is then left as it was in all else. A search that
+    moves to a point that is not `sound` ends there, as stalled.
     """
 
     warm: Any
     pending: Bool[Array, ""] | bool = False
+    sound: Bool[Array, ""] | bool = True
 
 
 Objective = Callable[[Float[Array, " d"], Any], tuple[Float[Array, ""], Evaluation]]
@@ -146,6 +148,7 @@ def advance(
     after = select_tree(falls, moved, shortened)._replace(evaluations=search.evaluations + 1)
     spent = after.running & (after.evaluations >= max_evaluations)
     after = after._replace(status=jnp.where(spent, jnp.int32(Status.ITERATION_LIMIT), after.status))
+    after = stop_unless(~falls | seen.sound, after)
     return select_tree(jnp.asarray(seen.pending), search._replace(trial_warm=seen.warm), after)
 
 

@@ -56,7 +56,6 @@ class Warm(NamedTuple):
 
     latent: Float[Array, " j"]
     eta: Float[Array, " n"]
-    peaked: Bool[Array, ""]
     steps: Int[Array, ""]
     step_missed: Bool[Array, ""]
 
@@ -118,7 +117,7 @@ def position(model: Model, frame: Frame, params: Params) -> Float[Array, " d"]:
 def warm_at(model: Model, problem: Problem, params: Params) -> Warm:
     """Return a warm start at the field that some parameters hold."""
     eta = model.loading(params, problem.frame) @ params["latent"]
-    return Warm(params["latent"], eta, jnp.array(True), jnp.int32(0), jnp.array(False))
+    return Warm(params["latent"], eta, jnp.int32(0), jnp.array(False))
 
 
 def objective(
@@ -127,9 +126,12 @@ def objective(
     key: PRNGKeyArray | None = None,
     *,
     centred: bool = False,
-    newton: int = NEWTON_STEPS,
+    newton: Int[Array, ""] | int = NEWTON_STEPS,
 ) -> optimise.Objective:
-    """Return minus the penalised log likelihood: the Monte Carlo one if a key is given."""
+    """Return minus the penalised log likelihood: the Monte Carlo one if a key is given.
+
+    Laplace's approximation has a pole where a mode vanishes, so a point near one is not sound.
+    """
     space = search_space(model, problem.frame)
 
     def gaussian(x: Array, _: None) -> tuple[Array, Evaluation]:
@@ -146,22 +148,24 @@ def objective(
         mode = laplace.find_mode(
             climbed, loading, start, max_steps=allowed, step_missed=warm.step_missed
         )
+        sound: Array | bool = True
         if centred:
-            value, peaked = laplace.log_joint(climbed, loading, mode.position), jnp.array(True)
+            value = laplace.log_joint(climbed, loading, mode.position)
         else:
             moving = mode._replace(position=laplace.attach_gradient(likelihood, loading, mode))
             density = laplace.laplace_density(likelihood, loading, moving, likelihood.curvature)
-            value, peaked = density.log_likelihood, laplace.is_peaked(density.precision)
-            if key is not None:
+            if key is None:
+                value, sound = density.log_likelihood, laplace.is_peaked(density.precision)
+            else:
                 noise = latent.common_noise(model, key, len(start))
                 weights = laplace.importance_draws(likelihood, loading, density, noise)[1]
                 value = log_mean_weight(weights)
         steps = warm.steps + mode.steps
         pending = ~mode.converged & ~mode.failed & (steps < NEWTON_STEPS)
         paused = jnp.where(pending, steps, 0), pending & mode.step_missed
-        warm = Warm(mode.position, loading @ mode.position, peaked, *paused)
+        warm = Warm(mode.position, loading @ mode.position, *paused)
         loss = jnp.where(mode.converged, space.penalty(x) - value, jnp.nan)
-        return loss, Evaluation(warm, pending)
+        return loss, Evaluation(warm, pending, sound)
 
     return integrated if model.has_latent else gaussian
 
@@ -184,10 +188,7 @@ def step(
     problem: Problem,
     key: PRNGKeyArray | None = None,
 ) -> Search:
-    """Take one evaluation; in lockstep, at most a few Newton steps toward one.
-
-    Laplace's approximation has a pole where a mode vanishes, so a search that nears one stops.
-    """
+    """Take one evaluation; in lockstep, at most a few Newton steps toward one."""
     model, lockstep, centred = config
     newton = _LOCKSTEP_NEWTON_STEPS if lockstep else NEWTON_STEPS
     loss = objective(model, problem, key, centred=centred, newton=newton)
@@ -195,8 +196,7 @@ def step(
         return optimise.advance(loss, search, tolerance=1e-3, max_evaluations=30, max_step=0.5)
     budget = 300 + 20 * len(search.x)
     tolerance = 1e-4 if model.has_latent else 1e-6
-    search = optimise.advance(loss, search, tolerance=tolerance, max_evaluations=budget)
-    return optimise.stop_unless(search.warm.peaked, search) if model.has_latent else search
+    return optimise.advance(loss, search, tolerance=tolerance, max_evaluations=budget)
 
 
 def finish(model: Model, search: Search, problem: Problem) -> Estimate:

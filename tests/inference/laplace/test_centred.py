@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 import nsgp_jax as ns
+from nsgp_jax.inference.common import optimise
+from nsgp_jax.inference.ml import ml
 from nsgp_jax.kernels.laplace import find_mode
 from nsgp_jax.kernels.shp import ScaledGaussian
 from nsgp_jax.kernels.volume import WithVolume
+from nsgp_jax.model.problem import prepare
 
 AT = np.linspace(0, 2, 60)
 MODEL = ns.shp(correlation="gaussian", nugget="none")
@@ -50,6 +53,29 @@ def test_a_paused_climb_goes_on_as_if_it_had_not_been(x64, centred, at_a_time):
         paused = climb(paused.position, at_a_time, paused.step_missed)
     assert whole.steps == 24
     np.testing.assert_allclose(paused.position, whole.position, atol=1e-12)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_pauses_do_not_change_a_search(x64, centred):
+    """Laplace's form stalls at a pole, and the centred one goes on from where that stopped."""
+    problem = prepare(MODEL, ridge(0))
+
+    def search(centred):
+        def run(start, newton):
+            loss = ml.objective(MODEL, problem, centred=centred, newton=newton)
+            return optimise.minimise(loss, start, max_evaluations=25)
+
+        return jax.jit(run)
+
+    start = jax.jit(lambda: ml.begin(MODEL, problem))()
+    if centred:
+        stopped = search(False)(start, 400)
+        start = ml._again(stopped, stopped.x)
+    run = search(centred)
+    whole, paused = run(start, 400), run(start, 3)
+    assert (paused.status, paused.evaluations) == (whole.status, whole.evaluations)
+    assert whole.evaluations > 3
+    np.testing.assert_allclose(paused.x, whole.x, atol=1e-9)
 
 
 def test_a_search_that_meets_a_pole_ends_ok_with_a_likelihood_that_annealing_confirms():
