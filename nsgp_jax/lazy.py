@@ -1,7 +1,18 @@
-"""Load a package's names on first use, without hiding why one fails to load."""
+"""Load a package's names on first use, wherever that is, without hiding why one fails to load."""
 
+import sys
 from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
+
+
+def outside_any_trace() -> AbstractContextManager[Any]:
+    """Return the context for an import that may happen under `jit`.
+
+    An array that a module makes as it loads, as BlackJAX does, would else stay a tracer for good.
+    """
+    jax = sys.modules.get("jax")
+    return getattr(jax, "ensure_compile_time_eval", nullcontext)()
 
 
 def with_real_cause(load: Callable[[str], Any], names: Collection[str]) -> Callable[[str], Any]:
@@ -13,7 +24,8 @@ def with_real_cause(load: Callable[[str], Any], names: Collection[str]) -> Calla
 
     def attribute(name: str) -> Any:
         try:
-            return load(name)
+            with outside_any_trace():
+                return load(name)
         except AttributeError as error:
             if name not in names:
                 raise

@@ -32,23 +32,23 @@ print(kept - before, left - before, len(traces))
 """
 
 IMPORTED_INSIDE_JIT = """
-import sys, jax, numpy as np
+import jax, numpy as np
+
+x = np.linspace(0, 6, 12)
 
 @jax.jit
-def first_mention(x):
+def first_mention(z):
     import nsgp_jax as ns
     for name in ns.__all__:
         getattr(ns, name)
-    import nsgp_jax.inference.mcmc.bayes, nsgp_jax.inference.variational.approximate
-    import nsgp_jax.inference.wls.least_squares, nsgp_jax.inference.ml.point
-    return x
+    return ns.posterior(ns.gp(fixed={"nugget": 0.1}), ns.Data(x, np.sin(x))).log_density(z)
 
 with jax.checking_leaks():
-    first_mention(1.0)
+    assert np.isfinite(first_mention(np.zeros(3)))
 import nsgp_jax as ns
 from nsgp_jax import compiling
 
-x = np.linspace(0, 6, 12)
+compiling._programs.clear()
 print(ns.fit(ns.gp(), ns.Data(x, np.sin(x))).status, len(compiling._programs) > 0)
 """
 

@@ -47,6 +47,8 @@ def test_the_jax_guide():
     above, below = jax.jit(jax.vmap(likelihood))(np.array([1.001, 0.999])).tolist()
     assert float(names["slopes"][1]) == pytest.approx((above - below) / 0.002, abs=1e-3)
 
+    assert float(names["slope_variance"]) == pytest.approx(2 * 2.5 / 1.5)
+
     def density(phi):
         prior = stats.lognorm(1, scale=np.e).logpdf(phi)
         return prior + stats.multivariate_normal(cov=0.3 * np.exp(-phi * d)).logpdf(y)

@@ -124,7 +124,7 @@ def test_no_verb_runs_a_program_with_more_than_one(monkeypatch, tmp_path):
         "score": lambda: ns.score(fit, DATA),
         "covariance": lambda: ns.covariance(fit, SITES, SITES),
         "variance_field": lambda: ns.variance_field(fit, SITES),
-        "design": lambda: ns.design(fit, SITES + 0.1, count=2),
+        "design": lambda: ns.design(fit, SITES + 0.1, count=2, strategy="conditional"),
         "annealed_likelihood": lambda: ns.annealed_likelihood(fit, particles=4, stages=5),
         "cross_validate": lambda: ns.cross_validate(ns.gp(), DATA, folds=3),
         "screen": lambda: ns.screen(DATA),

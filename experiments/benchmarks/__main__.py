@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 from experiments import tables
 from experiments.benchmarks import (
+    busy,
     deformation,
     gp_ml,
     kriging,
@@ -65,7 +66,7 @@ def compare(comparison: Comparison) -> bool:
 
 def main() -> None:
     """Run the named parts, or all. Exit with 1 if two sides disagree."""
-    names = [*COMPARISONS, *scaling.PARTS, "latency", "large"]
+    names = [*COMPARISONS, *scaling.PARTS, "latency", "busy", "large"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(names)}")
     chosen = parser.parse_args().parts or names
@@ -79,6 +80,8 @@ def main() -> None:
         part()
     if "latency" in chosen:
         latency.main()
+    if "busy" in chosen:
+        busy.main()
     if "large" in chosen:
         large.main()
     sys.exit(not all(agreed))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpyro
 
+from nsgp_jax.lazy import outside_any_trace
 from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
 from nsgp_jax.blas import one_blas_thread
 from nsgp_jax.compiling import compiled
@@ -83,7 +84,8 @@ def posterior(model: Model, data: Data) -> Posterior:
         >>> target.position.shape
         (1,)
     """
-    from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
+    with outside_any_trace():
+        from nsgp_jax.inference.mcmc.hamiltonian import Hamiltonian
 
     model, problem = _prepared_problem(model, data)
     with on_host():
@@ -186,7 +188,7 @@ def fit_batch(
         return jax.block_until_ready(_fit_batch(model, coords, values, key, batch))
 
 
-def _check_batch(model: Model, coords: tuple[int, ...], values: tuple[int, ...]) -> None:
+def _check_batch(model: object, coords: tuple[int, ...], values: tuple[int, ...]) -> None:
     """Refuse a model that `fit_batch` cannot take, or these shapes."""
     if not isinstance(model, Model):
         raise InputError(f"the model is a {type(model).__name__}; give one such as ns.shp()")

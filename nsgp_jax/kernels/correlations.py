@@ -30,8 +30,6 @@ def as_points(name: str, points: Float[ArrayLike, "n *d"]) -> Float[Array, "n d"
 def differences(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> list[Float[Array, "n m"]]:
     """Return a - b for each pair, along each axis. Distances from these stay exact far from the
     origin."""
-    if a.shape[1] != b.shape[1]:
-        raise InputError(f"points have {a.shape[1]} and {b.shape[1]} coordinates; they must match")
     return [a[:, k, None] - b[None, :, k] for k in range(a.shape[1])]
 
 
@@ -74,13 +72,16 @@ def distances(
         [[5.]]
     """
     a = as_points("a", a)
-    return _distances(a, a if b is None else as_points("b", b))
+    b = a if b is None else as_points("b", b)
+    if a.shape[1] != b.shape[1]:
+        raise InputError(f"points have {a.shape[1]} and {b.shape[1]} coordinates; they must match")
+    return _distances(a, b)
 
 
 @jax.custom_jvp
 def _distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
     squared = squared_distances(a, b)
-    return jnp.where(coincide(a, squared), 0, jnp.sqrt(squared))
+    return jnp.sqrt(jnp.where(coincide(a, squared), 0, squared))
 
 
 @_distances.defjvp

@@ -39,7 +39,7 @@ class Spline(NamedTuple):
     radial: Float[Array, "n k"]
     affine: Float[Array, "d+1 k"]
 
-    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, "m k"]:
+    def __call__(self, points: Float[Array, "m *axes"]) -> Float[Array, "m k"]:
         points = as_points("points", points)
         check_shapes(sites=(self.knots, "n d"), points=(points, "m d"))
         scaled = (points - self.centre) / self.radius
@@ -52,7 +52,7 @@ def centre_and_radius(sites: Float[Array, "n d"]) -> tuple[Float[Array, " d"], F
     return centre, namespace(sites).sqrt(((sites - centre) ** 2).sum(axis=1).mean())
 
 
-def solve_spline(sites: Float[Array, "n d"], images: Float[Array, "n k"]) -> Spline:
+def solve_spline(sites: Float[Array, "n *d"], images: Float[Array, "rows *k"]) -> Spline:
     """Find the spline of least bending energy that takes the sites to their images."""
     sites, images = _sites_and_images(sites, images)
     centre, radius = centre_and_radius(sites)

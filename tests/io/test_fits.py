@@ -160,7 +160,9 @@ def test_foreign_altered_and_newer_files_are_refused(tmp_path):
 
 
 def test_another_library_reads_a_saved_fit(tmp_path):
-    h5netcdf = pytest.importorskip("h5netcdf", reason="h5py has no wheel for the newest Python")
+    pytest.importorskip("h5py", reason="it has no wheel for the newest Python")
+    import h5netcdf
+
     fit = ns.load(FORMAT_1)
     ns.save(fit, tmp_path / "fit.nc")
     with h5netcdf.File(tmp_path / "fit.nc", "r") as file:

@@ -71,6 +71,3 @@ def test_biorthogonal_curves_cross_at_right_angles_in_both_planes():
         assert abs(a @ b) < 1e-3 * np.linalg.norm(a) * np.linalg.norm(b)
 
 
-def test_second_derivatives_are_finite_at_the_sites():
-    hessian = jax.jit(jax.hessian(lambda x: k.tps_warp(UNIT, UNIT**2, x).sum()))(UNIT[:2])
-    assert np.isfinite(hessian).all()

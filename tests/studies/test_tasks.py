@@ -69,7 +69,7 @@ def test_map_and_vmap_give_the_same_errors(small):
 
 @pytest.mark.timeout(900)
 def test_map_and_vmap_agree_on_the_stiffest_cell(small):
-    """The likelihood has several maxima there, and rounding may tip a search from one to another."""
+    """The likelihood has several maxima there, and rounding may tip a search to another."""
     stiffest = SMALL.replace("phi_alpha = 40, phi_z = 80", "phi_alpha = 80, phi_z = 40")
     small.write_text(stiffest.replace("[30]", "[60]").replace('gp = { model = "gp" }, ', ""))
     alone, together = on_both_paths(*first_cell(small), 16)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nsgp_jax.lazy import outside_any_trace
 from nsgp_jax.arrays import Array, Bool, Float, Keys, PRNGKeyArray
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.runners import Runner
@@ -115,7 +116,8 @@ def hamiltonian_sweep(
     steps: Array | int,
 ) -> tuple[Float[Array, "c j"], Float[Array, ""]]:
     """Move each chain once, with a jittered step size; return the mean acceptance too."""
-    from blackjax import hmc  # slow to import, and most point estimates never need it
+    with outside_any_trace():
+        from blackjax import hmc  # slow to import, and most point estimates never need it
 
     def move(key: PRNGKeyArray, position: Array) -> tuple[Array, Array]:
         key, jitter = jax.random.split(key)

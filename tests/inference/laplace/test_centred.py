@@ -48,10 +48,12 @@ def test_a_paused_climb_goes_on_as_if_it_had_not_been(x64, centred, at_a_time):
     def climb(start, steps, missed):
         return find_mode(density, loading, start, max_steps=steps, step_missed=missed)
 
-    whole, paused = climb(np.zeros(60), 24, False), climb(np.zeros(60), 0, False)
-    for _ in range(24 // at_a_time):
+    whole, paused = climb(np.zeros(60), 400, False), climb(np.zeros(60), at_a_time, False)
+    steps = paused.steps
+    while not paused.converged and steps < 400:
         paused = climb(paused.position, at_a_time, paused.step_missed)
-    assert whole.steps == 24
+        steps += paused.steps
+    assert steps == whole.steps > 6
     np.testing.assert_allclose(paused.position, whole.position, atol=1e-12)
 
 
