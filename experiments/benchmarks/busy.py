@@ -87,7 +87,9 @@ def main() -> None:
         spin = [sys.executable, "-c", "while True: pass"]
         others = [subprocess.Popen(spin) for _ in range(available_cores())]
         try:
-            runs = [(_side(folder), _side(folder, OPENBLAS_NUM_THREADS="1")) for _ in range(REPEATS)]
+            runs = [
+                (_side(folder), _side(folder, OPENBLAS_NUM_THREADS="1")) for _ in range(REPEATS)
+            ]
         finally:
             for other in others:
                 other.kill()

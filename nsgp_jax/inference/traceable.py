@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpyro
 
-from nsgp_jax.lazy import outside_any_trace
 from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
 from nsgp_jax.blas import one_blas_thread
 from nsgp_jax.compiling import compiled
@@ -27,6 +26,7 @@ from nsgp_jax.inference.mcmc import target
 from nsgp_jax.inference.ml import ml
 from nsgp_jax.kernels.derivatives import not_differentiable
 from nsgp_jax.kernels.shapes import check_shapes, shape_of
+from nsgp_jax.lazy import outside_any_trace
 from nsgp_jax.model.checks import checked_problem
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, build_problem, log_likelihood

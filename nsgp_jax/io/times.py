@@ -109,7 +109,7 @@ def _refined(
     daily = heading in (*DAYS_OF_YEAR, "day")
     if times.dtype.kind == "i" and before in ("year", "yr") and heading in DAYS_OF_YEAR:
         start = (times[position] - 1970).astype("datetime64[Y]")
-        length = ((start + np.timedelta64(1, 'Y')).astype("datetime64[D]") - start).astype(int)
+        length = ((start + np.timedelta64(1, "Y")).astype("datetime64[D]") - start).astype(int)
         seconds = 86400 * (_counts(table, last, options, 1, length + 1) - 1)
     elif times.dtype.kind != "M" or (before in ("month", "mon", "mo", "yearmonth") and not daily):
         names = np.array(time_labels(times), dtype=object)[position]

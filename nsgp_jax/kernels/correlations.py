@@ -49,8 +49,8 @@ def coincide(a: Float[Array, "n d"], squared: Float[Array, "n m"]) -> Bool[Array
     The compiler may fuse the product that made a coordinate into a difference, and leave a rounding
     error where there should be zero. A root would give that error a slope.
     """
-    noise = (jnp.finfo(squared.dtype).eps * a) ** 2
-    return squared <= 4 * jnp.sum(noise, axis=1, keepdims=True)
+    noise = [2 * jnp.finfo(squared.dtype).eps * a[:, k, None] for k in range(a.shape[1])]
+    return squared <= sum_of_squares(noise)
 
 
 def distances(

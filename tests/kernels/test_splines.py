@@ -69,5 +69,3 @@ def test_biorthogonal_curves_cross_at_right_angles_in_both_planes():
     for plane in (ends, np.asarray(jax.jit(k.tps_warp)(UNIT, images, ends))):
         a, b = plane[1] - plane[0], plane[3] - plane[2]
         assert abs(a @ b) < 1e-3 * np.linalg.norm(a) * np.linalg.norm(b)
-
-

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsgp_jax.lazy import outside_any_trace
 from nsgp_jax.arrays import Array, Bool, Float, Keys, PRNGKeyArray
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.inference.common.runners import Runner
 from nsgp_jax.kernels import importance, laplace
 from nsgp_jax.kernels.linalg import cholesky, invert_lower
+from nsgp_jax.lazy import outside_any_trace
 from nsgp_jax.model.conditionals import conditional, is_scaled
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem

@@ -54,9 +54,9 @@ def approximate(model: Model, start: Start, key: PRNGKeyArray, steps: int) -> Ou
     """Ascend from a start, and draw."""
     problem = jax.device_put(start.problem)
     state = ascent.begin(model, problem.frame, start.params)
-    q, _, failures = ascent.ascend(model, problem, state, key, steps)
-    pairs = int(np.clip(_NUMBERS_DRAWN / len(q.mean), *_DRAWS)) // 2
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+    q, _, failures = ascent.ascend(model, problem, state, rng, steps)
+    pairs = int(np.clip(_NUMBERS_DRAWN / len(q.mean), *_DRAWS)) // 2
     z = rng.standard_normal((pairs, len(q.mean)))
     params = jax.device_get(ascent.drawn(model, problem.frame, q, np.vstack([z, -z])))
     varying = {*model.free(start.problem.frame), "latent"}

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax.scipy.linalg import solve_triangular
 
-from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
+from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.compiling import compiled, compiled_quickly
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.parameters import Params
@@ -63,25 +63,34 @@ class State(NamedTuple):
     failures: Int[Array, ""]
 
 
-def _minibatch(blocks: Int[Array, "b w"], key: PRNGKeyArray) -> tuple[Array, Array]:
+class Step(NamedTuple):
+    """The inputs of one step, or of each in a segment. The random numbers come from the host, since
+    JAX's generator would be a quarter of all that there is to compile."""
+
+    rate: Float[Array, "*s"]
+    normal: Float[Array, "*s d"]
+    uniform: Float[Array, "*s strata"]
+
+
+def _minibatch(blocks: Int[Array, "b w"], uniform: Float[Array, " strata"]) -> tuple[Array, Array]:
     """Return a stratified sample of the blocks, and the number that each stands for."""
     if len(blocks) <= MINIBATCH:
         return blocks, jnp.ones(len(blocks))
     count = jnp.sum(blocks[:, -1] >= 0)
-    u = (jnp.arange(MINIBATCH) + jax.random.uniform(key, (MINIBATCH,))) / MINIBATCH
+    u = (jnp.arange(MINIBATCH) + uniform) / MINIBATCH
     rows = jnp.floor(count * u**_TILT)
     chance = ((rows + 1) / count) ** (1 / _TILT) - (rows / count) ** (1 / _TILT)
     return blocks[rows.astype(int)], 1 / (MINIBATCH * chance)
 
 
 def estimated_likelihood(
-    model: Model, problem: Problem, params: Params, key: PRNGKeyArray
+    model: Model, problem: Problem, params: Params, uniform: Float[Array, " strata"]
 ) -> Float[Array, ""]:
-    """Return an unbiased estimate of the log likelihood."""
+    """Return an unbiased estimate of the log likelihood, from `MINIBATCH` uniform numbers."""
     if not model.solver.local:
         return log_likelihood(model, problem, params)
     (frame, seen), mix = problem, problem.residual_weights(params)[None]
-    blocks, weights = _minibatch(frame.plan.blocks, key)
+    blocks, weights = _minibatch(frame.plan.blocks, uniform)
     # The fields are gathered once, or each block would add up a gradient for every node.
     whole = model.at_rows(params, frame, blocks.ravel())
     noise = jnp.broadcast_to(whole.noise, blocks.size)
@@ -108,30 +117,22 @@ def begin(model: Model, frame: Frame, start: Params) -> State:
 
 
 @compiled
-def _advance(
-    model: Model,
-    problem: Problem,
-    state: State,
-    key: PRNGKeyArray,
-    segment: Int[Array, ""],
-    rates: Float[Array, " s"],
-) -> State:
+def _advance(model: Model, problem: Problem, state: State, segment: Step) -> State:
     space = model.posterior_space(problem.frame)
 
-    def log_joint(x: Array, key: PRNGKeyArray) -> Array:
+    def log_joint(x: Array, uniform: Array) -> Array:
         params = model.complete(space.constrain(x), problem.frame)
         prior = space.log_prior(params) + space.log_jacobian(x)
-        return prior + estimated_likelihood(model, problem, params, key)
+        return prior + estimated_likelihood(model, problem, params, uniform)
 
-    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, None]:
-        (first, second), q = jax.random.split(inputs[0]), state.q
-        z = jax.random.normal(first, q.mean.shape, jnp.float32).astype(q.mean.dtype)
+    def step(state: State, inputs: Step) -> tuple[State, None]:
+        q, z = state.q, inputs.normal.astype(state.q.mean.dtype)
         shift = q.shift(z)
-        slope = jax.grad(log_joint)(q.mean + shift, second) + q.pull(z)
+        slope = jax.grad(log_joint)(q.mean + shift, inputs.uniform) + q.pull(z)
         finite = jnp.isfinite(slope @ slope)
         slope = jnp.where(finite, slope, 0)
         # The links' gradient is the outer product of z and `pushes`, so one scale serves a column.
-        pushes, rate = slope * jnp.exp(q.log_sd), inputs[1]
+        pushes, rate = slope * jnp.exp(q.log_sd), inputs.rate
         change, moments = _ADAM.update((slope, slope * shift, pushes), state.moments)
         q = q._replace(mean=q.mean + rate * change[0], log_sd=q.log_sd + rate * change[1])
         if q.links is not None:
@@ -141,18 +142,21 @@ def _advance(
             q = q._replace(links=q.links + outer * np.triu(np.ones(outer.shape, np.float32), 1))
         return State(q, moments, state.failures + ~finite), None
 
-    keys = jax.random.split(jax.random.fold_in(key, segment), len(rates))
-    return jax.lax.scan(step, state, (keys, rates))[0]
+    return jax.lax.scan(step, state, segment)[0]
 
 
-def ascend(model: Model, problem: Problem, state: State, key: PRNGKeyArray, steps: int) -> State:
+def ascend(
+    model: Model, problem: Problem, state: State, rng: np.random.Generator, steps: int
+) -> State:
     """Take a whole number of segments of steps, at a rate that falls to nothing."""
     count = -(-steps // SEGMENT)
     done = (np.arange(count * SEGMENT) + 0.5) / (count * SEGMENT)
     rates = _RATE * np.minimum(20 * done, 1) * np.cos(np.pi / 2 * done) ** 2
     progress = Progress("fitting the fields", count)
-    for segment, some in zip(np.arange(count), rates.reshape(count, -1), strict=True):
-        state = jax.block_until_ready(_advance(model, problem, state, key, segment, some))
+    for segment_rates in rates.reshape(count, SEGMENT):
+        normal = rng.standard_normal((SEGMENT, len(state.q.mean)), np.float32)
+        segment = Step(segment_rates, normal, rng.random((SEGMENT, MINIBATCH)))
+        state = jax.block_until_ready(_advance(model, problem, state, segment))
         progress.advance()
     return state
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import nsgp_jax as ns
 from nsgp_jax.compiling import compiled
 from nsgp_jax.inference.variational import approximate
-from nsgp_jax.inference.variational.ascent import estimated_likelihood
+from nsgp_jax.inference.variational.ascent import MINIBATCH, estimated_likelihood
 from nsgp_jax.model.problem import log_likelihood, prepare
 
 import samples
@@ -57,7 +57,8 @@ def test_a_minibatch_is_unbiased(x64):
     def both(model, problem, keys):
         params = model.complete({}, problem.frame)
         params["kernel_nodes"] = jax.random.normal(keys[0], params["kernel_nodes"].shape)
-        some = jax.lax.map(lambda key: estimated_likelihood(model, problem, params, key), keys)
+        uniforms = jax.vmap(lambda key: jax.random.uniform(key, (MINIBATCH,)))(keys)
+        some = jax.lax.map(lambda u: estimated_likelihood(model, problem, params, u), uniforms)
         return some, log_likelihood(model, problem, params)
 
     some, whole = both(model, problem, jax.random.split(jax.random.key(0), 200))
