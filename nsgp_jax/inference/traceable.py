@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 
 from nsgp_jax.arrays import Array, Float, Int, PRNGKeyArray
@@ -19,7 +20,7 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError
 from nsgp_jax.host import on_host
-from nsgp_jax.inference.common.runners import Lockstep, Runner, lanes_for, resolve_batch
+from nsgp_jax.inference.common.runners import Lockstep, Runner, lanes_for, random_key, resolve_batch
 from nsgp_jax.inference.common.status import Status
 from nsgp_jax.inference.laplace import knots
 from nsgp_jax.inference.mcmc import target
@@ -59,7 +60,7 @@ def _prepared_problem(model: Model, data: Data) -> tuple[Model, Problem]:
     with on_host():
         model, _, problem = checked_problem(model, data)
         if knots.needs_knots(model):
-            problem = Runner().call(knots.choose_knots, model, problem, jax.random.key(0))
+            problem = Runner().call(knots.choose_knots, model, problem, random_key(0))
     return model, jax.device_get(problem)
 
 
@@ -90,14 +91,14 @@ def posterior(model: Model, data: Data) -> Posterior:
     model, problem = _prepared_problem(model, data)
     with on_host():
         start = compiled(Hamiltonian.start)
-        shared, _ = jax.device_get(start(Hamiltonian(), model, problem, jax.random.key(0), 1))
+        shared, _ = jax.device_get(start(Hamiltonian(), model, problem, random_key(0), 1))
 
     def evaluate(z: Array) -> tuple[Array, Params]:
         check_shapes(position=(shared.mode, "d"), z=(z, "d"))
         local, transport = jax.tree.map(jnp.asarray, (problem, shared.transport))
         return target.evaluate(model, local, transport, shared.mode + shared.root @ z)
 
-    log_volume = jnp.linalg.slogdet(shared.root)[1]
+    log_volume = float(np.linalg.slogdet(shared.root)[1])
     return Posterior(
         lambda z: evaluate(z)[0] + log_volume, jnp.zeros(len(shared.mode)), lambda z: evaluate(z)[1]
     )

@@ -10,21 +10,24 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 
-from nsgp_jax.arrays import Array, ArrayLike, Bool, Float
+from nsgp_jax.arrays import Array, ArrayLike, Bool, Float, namespace
 from nsgp_jax.errors import InputError
 from nsgp_jax.kernels.bessel import normalised_bessel_k
 from nsgp_jax.kernels.derivatives import moving_zero, opaque_ones
 from nsgp_jax.kernels.shapes import check_shapes
 
 
-def as_points(name: str, points: Float[ArrayLike, "n *d"]) -> Float[Array, "n d"]:
-    """Return floating-point coordinates, a row for each point. A vector is points on a line."""
-    points = jnp.asarray(points) * 1.0
-    points = points[:, None] if points.ndim == 1 else points
-    check_shapes(**{name: (points, "points coordinates")})
-    return points
+def as_points(points: Float[ArrayLike, "n *d"]) -> Float[Array, "n coordinates"]:
+    """Return floating-point coordinates, a row for each point. A vector is points on a line.
+
+    NumPy's arrays stay NumPy's, so that they are centred in double precision whatever JAX's is.
+    """
+    points = points if isinstance(points, np.ndarray) else jnp.asarray(points)
+    check_shapes(points=(points, "... n"))
+    return points.reshape(len(points), math.prod(points.shape[1:])) * 1.0  # type: ignore[return-value]
 
 
 def differences(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> list[Float[Array, "n m"]]:
@@ -71,23 +74,25 @@ def distances(
         >>> print(ns.kernels.distances(jnp.array([[0.0, 0.0]]), jnp.array([[3.0, 4.0]])))
         [[5.]]
     """
-    a = as_points("a", a)
-    b = a if b is None else as_points("b", b)
+    a = as_points(a)
+    b = a if b is None else as_points(b)
     if a.shape[1] != b.shape[1]:
         raise InputError(f"points have {a.shape[1]} and {b.shape[1]} coordinates; they must match")
-    return _distances(a, b)
+    return (_distances if namespace(a, b) is np else _differentiable_distances)(a, b)
 
 
-@jax.custom_jvp
 def _distances(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
     squared = squared_distances(a, b)
     return jnp.sqrt(jnp.where(coincide(a, squared), 0, squared))
 
 
-@_distances.defjvp
+_differentiable_distances = jax.custom_jvp(_distances)
+
+
+@_differentiable_distances.defjvp
 def _distances_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     """The slope of sqrt(r^2 + e^2) - e is the difference over d + e."""
-    (a, b), (da, db), d = primals, tangents, _distances(*primals)
+    (a, b), (da, db), d = primals, tangents, _differentiable_distances(*primals)
     # Over e, a rounding error between points that move together would be as large as a real slope.
     ones_a, ones_b = opaque_ones(a), opaque_ones(b)
     apart, changes = differences(a * ones_a, b * ones_b), differences(da * ones_a, db * ones_b)

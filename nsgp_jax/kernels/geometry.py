@@ -42,7 +42,7 @@ def tps_jacobian(
         [[2. 1.]
          [1. 3.]]
     """
-    return _jacobians(solve_spline(sites, images), as_points("points", points))
+    return _jacobians(solve_spline(sites, images), as_points(points))
 
 
 def principal_axes(jacobians: Float[Array, "*m k d"]) -> PrincipalAxes:

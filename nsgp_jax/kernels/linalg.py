@@ -180,6 +180,7 @@ def gaussian_log_likelihood(
         >>> print(f"{ns.kernels.gaussian_log_likelihood(jnp.ones(2), jnp.eye(2)):.3f}")
         -2.838
     """
+    residuals = jnp.atleast_1d(jnp.asarray(residuals))
     check_shapes(covariance=(covariance, "n n"), residuals=(residuals, "... n"))
     rows = as_rows(residuals)
     quadratic, log_det = gram(jnp.asarray(covariance), rows[None])

@@ -298,6 +298,7 @@ def shp_log_likelihood(
 def _expand(
     residuals: Array, r_z: Array, r_alpha: Array, sigma2: ArrayLike, tau2: ArrayLike
 ) -> tuple[ScaledGaussian, Array, laplace.LaplaceDensity]:
+    residuals = jnp.atleast_1d(jnp.asarray(residuals))
     check_shapes(r_z=(r_z, "n n"), r_alpha=(r_alpha, "n n"), residuals=(residuals, "... n"))
     check_one_number(sigma2=sigma2, tau2=tau2)
     rows, r_alpha = as_rows(residuals), jnp.asarray(r_alpha)

@@ -40,7 +40,7 @@ class Spline(NamedTuple):
     affine: Float[Array, "d+1 k"]
 
     def __call__(self, points: Float[Array, "m *axes"]) -> Float[Array, "m k"]:
-        points = as_points("points", points)
+        points = as_points(points)
         check_shapes(sites=(self.knots, "n d"), points=(points, "m d"))
         scaled = (points - self.centre) / self.radius
         return _radial_basis(scaled, self.knots) @ self.radial + _affine_basis(scaled) @ self.affine
@@ -59,7 +59,7 @@ def solve_spline(sites: Float[Array, "n *d"], images: Float[Array, "rows *k"]) -
     knots = (sites - centre) / radius
     polynomial = _affine_basis(knots)
     extra = polynomial.shape[1]
-    zeros = jnp.zeros((extra, extra), knots.dtype)
+    zeros = jnp.zeros((extra, extra), jnp.result_type(knots))
     system = jnp.block([[_basis_among(knots), polynomial], [polynomial.T, zeros]])
     solution = jnp.linalg.solve(system, jnp.pad(images, ((0, extra), (0, 0))))
     return Spline(centre, radius, knots, solution[:-extra], solution[-extra:])
@@ -153,7 +153,7 @@ def principal_warps(sites: Float[Array, "n d"], *, rank: int | None = None) -> P
 
 def _bending_space(sites: Array) -> tuple[Array, Array]:
     """Return an orthonormal basis of the non-affine displacements, and the kernel within it."""
-    sites = as_points("sites", sites)
+    sites = as_points(sites)
     centre, radius = centre_and_radius(sites)
     knots, dimension = (sites - centre) / radius, sites.shape[1]
     null = jnp.linalg.qr(_affine_basis(knots), mode="complete")[0][:, dimension + 1 :]
@@ -168,6 +168,7 @@ def _radial_basis(points: Array, knots: Array) -> Array:
     """
     if knots.shape[1] != 2:
         return distances(points, knots) ** 3 if knots.shape[1] == 1 else -distances(points, knots)
+    points, knots = jnp.asarray(points), jnp.asarray(knots)
     apart = differences(points * opaque_ones(points), knots * opaque_ones(knots))
     squared = sum_of_squares(apart)
     at_knot = coincide(points, squared)
@@ -189,6 +190,6 @@ def _affine_basis(points: Array) -> Array:
 
 
 def _sites_and_images(sites: Array, images: Array) -> tuple[Array, Array]:
-    sites, images = as_points("sites", sites), as_points("images", images)
+    sites, images = as_points(sites), as_points(images)
     check_shapes(sites=(sites, "n d"), images=(images, "n k"))
     return sites, images

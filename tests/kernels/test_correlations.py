@@ -66,5 +66,7 @@ def test_single_precision_stays_single(family):
     np.testing.assert_allclose(family(d, 1.2), family(d.astype(float), 1.2), atol=1e-5)
 
 
-def test_distances_are_exact_far_from_the_origin():
-    assert k.distances(np.array([[1e9, 0.0], [1e9 + 3, 4.0]]))[0, 1] == 5
+@pytest.mark.parametrize("double", [False, True])
+def test_distances_are_exact_far_from_the_origin(double):
+    with jax.enable_x64(double):
+        assert k.distances(np.array([[1e9, 0.0], [1e9 + 3, 4.0]]))[0, 1] == 5

@@ -69,3 +69,9 @@ def test_biorthogonal_curves_cross_at_right_angles_in_both_planes():
     for plane in (ends, np.asarray(jax.jit(k.tps_warp)(UNIT, images, ends))):
         a, b = plane[1] - plane[0], plane[3] - plane[2]
         assert abs(a @ b) < 1e-3 * np.linalg.norm(a) * np.linalg.norm(b)
+
+
+def test_numpys_coordinates_keep_their_precision_when_jax_has_single():
+    sites = 4.4e6 + 100 * UNIT
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(k.tps_warp(sites, UNIT**2, sites), UNIT**2, atol=1e-4)

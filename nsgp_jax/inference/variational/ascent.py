@@ -67,9 +67,9 @@ class Step(NamedTuple):
     """The inputs of one step, or of each in a segment. The random numbers come from the host, since
     JAX's generator would be a quarter of all that there is to compile."""
 
-    rate: Float[Array, "*s"]
-    normal: Float[Array, "*s d"]
-    uniform: Float[Array, "*s strata"]
+    rate: Float[Any, "*s"]
+    normal: Float[Any, "*s d"]
+    uniform: Float[Any, "*s strata"]
 
 
 def _minibatch(blocks: Int[Array, "b w"], uniform: Float[Array, " strata"]) -> tuple[Array, Array]:
