@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from nsgp_jax.core.wild import wild
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.calendars import decoded, on_our_calendar
 from nsgp_jax.io.headings import HEADINGS, ROLE_OF, VAGUE_SITE_HEADINGS, key
-from nsgp_jax.io.ncfile import LIBRARY_LOCK
+from nsgp_jax.io.ncfile import open_netcdf
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table
 from nsgp_jax.limits import check_limit
@@ -54,14 +55,15 @@ _DEFAULT_FILLS = {
 def table_from_netcdf(path: str, signature: bytes, options: Options) -> Table:
     """Read a NetCDF file, given its first four bytes."""
     # SciPy notices that a classic file is cut short, where the C library would read zeros.
-    engine = "scipy" if signature in (b"CDF\x01", b"CDF\x02") else "netcdf4"
+    classic = signature in (b"CDF\x01", b"CDF\x02")
+    undecoded: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     try:
-        with (
-            LIBRARY_LOCK,
-            xr.open_dataset(
-                path, engine=engine, decode_times=False, decode_timedelta=False
-            ) as dataset,
-        ):
+        with ExitStack() as files:
+            if classic:
+                dataset = files.enter_context(xr.open_dataset(path, engine="scipy", **undecoded))
+            else:
+                store = xr.backends.NetCDF4DataStore(files.enter_context(open_netcdf(path, "r")))
+                dataset = xr.open_dataset(store, **undecoded)
             return table_from_xarray(dataset, path, options, undecoded=True)
     except InputError:
         raise

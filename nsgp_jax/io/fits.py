@@ -8,7 +8,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from nsgp_jax.atomic import atomic_path
@@ -17,7 +16,7 @@ from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.io import specs
-from nsgp_jax.io.ncfile import LIBRARY_LOCK, open_netcdf
+from nsgp_jax.io.ncfile import failure_as_os_error, open_netcdf
 from nsgp_jax.model.model import Model
 from nsgp_jax.progress import stage
 
@@ -55,23 +54,20 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "written_by": version("nsgp-jax"),
     }
     attributes |= {"record": record, "sha256": _digest(record, arrays)}
-    # HDF5 copes badly with a failing disk, so the file is built in memory and written whole.
-    with LIBRARY_LOCK:
-        file = netCDF4.Dataset("fit", "w", memory=0)
-        try:
-            file.setncatts(attributes)
-            for name, array in arrays.items():
-                folder, _, leaf = name.rpartition("/")
-                group = file.createGroup(folder)
-                dimensions = [
-                    group.createDimension(f"{leaf}_{axis}", size)
-                    for axis, size in enumerate(array.shape)
-                ]
-                group.createVariable(leaf, float, dimensions, fill_value=False)[...] = array
-        finally:
-            image = file.close()
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(image)
+    with (
+        atomic_path(path) as temporary,
+        failure_as_os_error(temporary),
+        open_netcdf(temporary, "w") as file,
+    ):
+        file.setncatts(attributes)
+        for name, array in arrays.items():
+            folder, _, leaf = name.rpartition("/")
+            group = file.createGroup(folder)
+            dimensions = [
+                group.createDimension(f"{leaf}_{axis}", size)
+                for axis, size in enumerate(array.shape)
+            ]
+            group.createVariable(leaf, float, dimensions, fill_value=False)[...] = array
 
 
 @stage("opening the fit")

@@ -41,7 +41,6 @@ _DEGREES = {
 }
 
 
-@failure_as_os_error()
 def write_dataset(
     path: Path,
     where: Sites | Grid,
@@ -52,14 +51,14 @@ def write_dataset(
 ) -> None:
     """Write columns on their grid, or along a dimension of sites, one run of places at a time."""
     dataset, dims, mapping = _skeleton(where, coordinates, times, attrs)
-    with LIBRARY_LOCK:
+    with failure_as_os_error(path), LIBRARY_LOCK:
         dataset.to_netcdf(path, engine="netcdf4")
     shape = where.shape if isinstance(where, Grid) else (len(where),)
     first, chunks = next(runs), None
     if times is not None and len(times) > 1 and first[0].stop < math.prod(shape):
         width = min(first[0].stop, shape[-1])  # Unchunked, a run would be strewn over the file.
         chunks = (min(len(times), 1 + _CHUNK_VALUES // width), *[1] * (len(shape) - 1), width)
-    with open_netcdf(path, "a") as file:
+    with failure_as_os_error(path), open_netcdf(path, "a") as file:
         # With no variable to name them, xarray lists the auxiliary coordinates globally.
         if "coordinates" in file.ncattrs():
             mapping["coordinates"] = file.getncattr("coordinates")

@@ -1,5 +1,8 @@
 """What CF attributes say of a variable outranks its name."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -132,3 +135,20 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, format):
     path.write_bytes(path.read_bytes()[:-16])
     with pytest.raises(InputError, match="cannot read"):
         read_data(path)
+
+
+def test_a_file_that_is_open_already_can_be_read_again_and_again(tmp_path):
+    """In a child, since the library's fault is a crash."""
+    names = np.array([f"site {i}" for i in range(len(COUNTS))], object)
+    points(site=(names,), x=(A - 10,), value=(COUNTS * 1.0,)).to_netcdf(tmp_path / "obs.nc")
+    program = """
+import gc, xarray, nsgp_jax as ns
+held = xarray.open_dataset("obs.nc")
+held.site.load()
+for _ in range(20):
+    data = ns.read_data("obs.nc")
+    gc.collect()
+print(data.sites.names[1])
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert printed == "site 1\n"

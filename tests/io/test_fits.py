@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import netCDF4
@@ -180,6 +182,35 @@ def test_a_failed_save_keeps_the_earlier_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space left"):
         ns.save(ns.load(FORMAT_1), tmp_path / "fit.nc")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on a file's size")
+@pytest.mark.parametrize("room", [0, 3_000, 30_000])
+def test_a_save_that_runs_out_of_room_names_the_cause(tmp_path, room):
+    (tmp_path / "fit.nc").write_text("earlier")
+    program = f"""
+import resource, sys, nsgp_jax as ns
+fit, save = ns.load({str(FORMAT_1)!r}), ns.save
+resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))
+try:
+    save(fit, "fit.nc")
+except OSError as error:
+    print(error)
+"""
+    printed = subprocess.check_output(
+        [sys.executable, "-B", "-c", program], cwd=tmp_path, text=True
+    )
+    assert "cannot write fit.nc: File too large" in printed
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_thousands_of_names_are_saved(tmp_path):
+    """They make an attribute of over 64 kB, which HDF5's oldest layout cannot hold."""
+    names, x = [f"stätion number {i}" for i in range(4000)], np.linspace(0, 1, 4000)
+    draws = {"sigma2": [1], "phi_z": [1], "nugget": [1]}
+    fit = samples.stand_in(ns.gp(solver="vecchia"), ns.Data(x, np.sin(x), sites=names), draws)
+    ns.save(fit, tmp_path / "fit.nc")
+    assert list(ns.load(tmp_path / "fit.nc").data.sites.names) == names
 
 
 def test_a_part_of_the_users_own_must_be_given_back(tmp_path):
