@@ -16,6 +16,8 @@ import xarray as xr
 
 import nsgp_jax as ns
 
+import samples
+
 README = (Path(__file__).parents[1] / "README.md").read_text()
 TRACEABLE = [f"ns.kernels.{name}" for name in ns.kernels.__all__]
 TRACEABLE += ["ns.fit_batch", "ns.numpyro_model", "ns.posterior"]
@@ -51,7 +53,9 @@ def test_the_readme(tmp_path):
     printed = {words[1]: run([nsgp, *words[1:]], tmp_path) for words in lines if words[0] == "nsgp"}
     assert printed["fit"].startswith("Status: ok")
     assert "The default stacks candidates" in printed["fit"]
-    candidates = ns.load(tmp_path / "ozone.nc").diagnostics["candidates"]
+    fit = ns.load(tmp_path / "ozone.nc")
+    samples.assert_survives_saving(fit, tmp_path)
+    candidates = fit.diagnostics["candidates"]
     assert "flow warp" in candidates[-1]["model"]
     assert sum(row["weight"] for row in candidates) == pytest.approx(1)
     grid = xr.load_dataset(tmp_path / "map.nc")

@@ -135,10 +135,9 @@ def find_mode(
         stuck = ~(length > 1e-9) | ~jnp.isfinite(reached)
         position = jnp.where(stuck, v, along(length))
         on_course = concave & (jnp.abs(reached - height - gain / 2) < 0.1 * gain + tolerance)
-        missed = ~mode.step_missed & ~on_course
-        return Mode(
-            position, factor, converged, stuck & ~converged, mode.steps + 1, missed
-        ), reached
+        missed = ~mode.step_missed & ~on_course  # a Gauss-Newton step predicts no gain to miss
+        failed = stuck & ~converged
+        return Mode(position, factor, converged, failed, mode.steps + 1, missed), reached
 
     def unfinished(carry: tuple[Mode, Array]) -> Array:
         mode = carry[0]
