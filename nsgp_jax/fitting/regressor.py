@@ -28,7 +28,7 @@ try:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
-    _NO_SKLEARN = error
+    _NO_SKLEARN = error.with_traceback(None)  # its frames would keep the caller's locals alive
 
     class RegressorMixin:  # type: ignore[no-redef]
         pass

@@ -6,6 +6,7 @@ space: in each case the one that minimises the integrated squared second derivat
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from nsgp_jax.arrays import Array, Float, namespace
@@ -156,8 +157,23 @@ def _bending_space(sites: Array) -> tuple[Array, Array]:
     sites = as_points(sites)
     centre, radius = centre_and_radius(sites)
     knots, dimension = (sites - centre) / radius, sites.shape[1]
-    null = jnp.linalg.qr(_affine_basis(knots), mode="complete")[0][:, dimension + 1 :]
+    null = _complement(_affine_basis(knots))
     return null, null.T @ _basis_among(knots) @ null * radius ** (4 - dimension)
+
+
+@jax.custom_jvp
+def _complement(columns: Float[Array, "n p"]) -> Float[Array, "n r"]:
+    """Return an orthonormal basis N of all that is orthogonal to the columns P."""
+    return jnp.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
+
+
+@_complement.defjvp
+def _complement_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """dN = -P (P'P)^-1 dP' N keeps P'N = 0 and N'N = I, which is all that a result depends on.
+    jax 0.9 cannot differentiate a complete QR factorisation."""
+    (columns,), (change,) = primals, tangents
+    null = _complement(columns)
+    return null, -columns @ jnp.linalg.solve(columns.T @ columns, change.T @ null)
 
 
 def _radial_basis(points: Array, knots: Array) -> Array:
