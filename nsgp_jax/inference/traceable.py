@@ -28,7 +28,7 @@ from nsgp_jax.inference.ml import ml
 from nsgp_jax.kernels.derivatives import not_differentiable
 from nsgp_jax.kernels.shapes import check_shapes, shape_of
 from nsgp_jax.lazy import outside_any_trace
-from nsgp_jax.model.checks import checked_problem
+from nsgp_jax.model.checks import check_is_model, checked_problem
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, build_problem, log_likelihood
 from nsgp_jax.runtime import Batch
@@ -184,15 +184,14 @@ def fit_batch(
         >>> jax.jit(lambda v: ns.fit_batch(model, x, v))(values).labels()
         ['ok', 'not_finite']
     """
+    check_is_model(model)
     _check_batch(model, shape_of(coords), shape_of(values))
     with one_blas_thread():
         return jax.block_until_ready(_fit_batch(model, coords, values, key, batch))
 
 
-def _check_batch(model: object, coords: tuple[int, ...], values: tuple[int, ...]) -> None:
+def _check_batch(model: Model, coords: tuple[int, ...], values: tuple[int, ...]) -> None:
     """Refuse a model that `fit_batch` cannot take, or these shapes."""
-    if not isinstance(model, Model):
-        raise InputError(f"the model is a {type(model).__name__}; give one such as ns.shp()")
     points = coords if len(coords) == 1 else coords[:-1]
     shared_or_own = values[-1:], (1, *values[-1:]), values[:1] + values[-1:]
     if len(values) not in (2, 3) or points not in shared_or_own:

@@ -17,12 +17,17 @@ from nsgp_jax.parts.means import Mean
 logger = logging.getLogger(__name__)
 
 
+def check_is_model(model: object) -> None:
+    """Refuse anything but a `Model`."""
+    if not isinstance(model, Model):
+        raise InputError(f"the model is a {type(model).__name__}; give one such as ns.shp()")
+
+
 def checked_problem(
     model: Model, data: Data, *, every_site: bool = False, method: str | None = None
 ) -> tuple[Model, Data, Problem]:
     """Return the model and data as they will be fitted, and the problem that they make."""
-    if not isinstance(model, Model):
-        raise InputError(f"the model is a {type(model).__name__}; give one such as ns.shp()")
+    check_is_model(model)
     if isinstance(data, Data) and data.covariance is None:  # refuse a size before any work
         seen = ~np.isnan(data.values).all(axis=0)
         if seen.sum() > 2 * LIMITS["sites"].most:
