@@ -9,6 +9,8 @@ from typing import Any, Literal
 
 import netCDF4
 
+from nsgp_jax.atomic import raise_if_no_room
+
 LIBRARY_LOCK = threading.RLock()
 
 
@@ -35,15 +37,11 @@ def _mapped(path: str | os.PathLike[str]) -> Any:
 
 @contextmanager
 def failure_as_os_error(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Raise the system's own error, such as a full disk, if the library fails to write a file.
-
-    The library gives no cause, so the spoilt file is written to once more.
-    """
+    """Raise the system's own error, such as a full disk, if the library fails to write a file."""
     try:
         yield
     except (RuntimeError, PermissionError) as error:
         if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF:"):
             raise
-        with open(path, "ab") as file:
-            file.write(bytes(2**20))
+        raise_if_no_room(path)
         raise OSError(f"{error}; the disk may be full") from error

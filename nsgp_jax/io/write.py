@@ -12,16 +12,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyproj
 from numpy.typing import ArrayLike
 
 from nsgp_jax.atomic import atomic_path, check_destination
 from nsgp_jax.core.coverage import far_from
 from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.declared import in_degrees
 from nsgp_jax.core.projection import unproject
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.gis import need
+from nsgp_jax.io.gis.geopackage import write_geopackage
 from nsgp_jax.io.gis.geotiff import write_geotiff
-from nsgp_jax.io.gis.points import with_points, write_geopackage
+from nsgp_jax.io.gis.points import with_points
+from nsgp_jax.io.gis.sidecars import remove_sidecars
 from nsgp_jax.io.grid import FAR, Grid, Run, make_grid
 from nsgp_jax.io.table import FORMULA
 from nsgp_jax.io.times import time_labels
@@ -75,6 +79,8 @@ def check_prediction_path(path: str | os.PathLike[str], where: Sites | Grid | No
         and any(where.raster.transform[1:4:2])
     ):
         cause = "the raster is rotated, which NetCDF cannot express; use .tif"
+    elif suffix == ".nc" and isinstance(where, Grid) and _has_odd_angles(where.crs):
+        cause = "the raster's axes are angles, but not degrees east and north; use .tif or .gpkg"
     if cause:
         raise InputError(f"cannot write predictions to {path}: {cause}")
     for module in _FORMATS[suffix]:
@@ -91,6 +97,8 @@ def write_predictions(
     data: Data | None = None,
 ) -> None:
     """Write predictions as CSV, CF NetCDF, GeoTIFF or GeoPackage, according to the suffix.
+
+    A GeoPackage that exists keeps its other layers.
 
     Args:
         where: The m places.
@@ -136,18 +144,18 @@ def write_pieces(
     if suffix == ".csv":
         _write_frames(frames, path)
         return
+    if suffix == ".gpkg":
+        write_geopackage(path, frames, sites, attrs)
+        return
     with atomic_path(path) as temporary:
-        if suffix == ".gpkg":
-            write_geopackage(temporary, path.stem, frames, sites, attrs)
-        elif isinstance(where, Grid) and suffix in _TIFF:
+        if isinstance(where, Grid) and suffix in _TIFF:
             write_geotiff(temporary, where, moments, where.filled(runs), attrs)
         else:
             from nsgp_jax.io.netcdf import write_dataset
 
             runs = where.filled(runs) if isinstance(where, Grid) else runs
             write_dataset(temporary, where, _own_coordinates(sites), moments, runs, attrs)
-    # What GDAL noted of an earlier file would override this one's own bands and place.
-    path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)
+    remove_sidecars(path)
 
 
 def to_geopandas(prediction: Any) -> Any:
@@ -184,6 +192,15 @@ def to_geopandas(prediction: Any) -> Any:
     if sites.rows is not None and len(frame) == len(sites):
         frame.index = sites.rows
     return with_points(frame, sites, "to_geopandas")
+
+
+def _has_odd_angles(crs: str | None) -> bool:
+    """Say whether a system's longitude and latitude are in grads, say, or about a rotated pole."""
+    if not in_degrees(crs):
+        return False
+    system = pyproj.CRS(crs)
+    radians_per_unit = system.axis_info[0].unit_conversion_factor
+    return system.is_derived or not math.isclose(radians_per_unit, math.radians(1))
 
 
 def _spelt_like(times: np.ndarray, data: Data) -> np.ndarray:

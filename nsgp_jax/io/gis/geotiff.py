@@ -1,14 +1,15 @@
 """Predictions on a grid as GeoTIFF, with a band for each column and time."""
 
-import errno
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nsgp_jax.atomic import raise_if_no_room
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.gis import need
 from nsgp_jax.io.grid import FAR, Grid, Run, boxes, has_units
@@ -31,7 +32,10 @@ def write_geotiff(
     layout |= {"crs": raster.crs, "transform": rasterio.Affine(*raster.transform)}
     # GDAL would put what the format cannot hold in a second file, under the temporary name.
     with rasterio.Env(GDAL_PAM_ENABLED="NO"), warnings.catch_warnings(action="ignore"):
-        with rasterio.open(path, "w", "GTiff", dtype="float64", nodata=np.nan, **layout) as file:
+        with (
+            _failure_as_os_error(path, rasterio),
+            rasterio.open(path, "w", "GTiff", dtype="float64", nodata=np.nan, **layout) as file,
+        ):
             file.update_tags(**attrs)
             for band, (name, time) in enumerate(bands, 1):
                 file.set_band_description(band, f"{name} {time}".strip())
@@ -47,8 +51,25 @@ def write_geotiff(
                         block.astype(float),
                         window=((rows.start, rows.stop), (columns.start, columns.stop)),
                     )
-        if path.stat().st_size < 8 * len(bands) * height * width:  # GDAL only logs a late failure.
-            raise OSError(errno.ENOSPC, "the file is cut short")
-        with rasterio.open(path, driver="GTiff") as file:
+        with _failure_as_os_error(path, rasterio), rasterio.open(path, driver="GTiff") as file:
+            _check_whole(file, path)
             if raster.crs is not None and not file.crs:
                 raise InputError("GeoTIFF cannot hold this projection; write NetCDF or GeoPackage")
+
+
+def _check_whole(file: Any, path: Path) -> None:
+    """GDAL only logs a failure that comes as it closes a file. It leaves that file short."""
+    if path.stat().st_size < 8 * file.count * file.height * file.width:
+        raise_if_no_room(path)
+        raise OSError("the file is cut short; the disk may be full")
+    for band in file.indexes:
+        file.read(band, window=((file.height - 1, file.height), (0, file.width)))
+
+
+@contextmanager
+def _failure_as_os_error(path: Path, rasterio: Any) -> Iterator[None]:
+    try:
+        yield
+    except rasterio.errors.RasterioError as error:
+        raise_if_no_room(path)
+        raise OSError(str(error.__cause__ or error)) from error
