@@ -1,6 +1,7 @@
 """Plain x and y whose coordinate system the user names, with `crs`."""
 
 import logging
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -37,15 +38,13 @@ def system_of_bare(points: Float[np.ndarray, "n d"], crs: Any) -> str | None:
     The alternative is that they are kilometres in that projection, as a fit's coordinates are.
     They cannot be if the system is in degrees, or if they would lie far off the Earth.
     """
-    if crs is None or projection.on_sphere(crs):
-        return None
-    try:
-        system = system_named(crs)
-    except InputError:  # A plane of the user's own, such as a mine's grid.
+    parsed = None if crs is None else _parsed(str(crs))
+    if parsed is None:
         return None
     off_the_earth = (np.abs(points[:, :2]) > _MOST_KILOMETRES).any()
-    if not (off_the_earth or declared.in_degrees(system)):
+    if not (off_the_earth or parsed.is_geographic):
         return None
+    system = system_named(crs)
     if points.shape[1] != 2:
         raise InputError(
             f"points in {pyproj.CRS(system).name} have two coordinates, not {points.shape[1]}; "
@@ -78,6 +77,17 @@ def lonlat_of(points: Float[np.ndarray, "n 2"], system: str, name: str) -> Float
             lat,
         )
     return lonlat
+
+
+@lru_cache
+def _parsed(crs: str) -> pyproj.CRS | None:
+    """Return None for the sphere, or for a plane of the user's own such as a mine's grid."""
+    if projection.on_sphere(crs):
+        return None
+    try:
+        return pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        return None
 
 
 def _within(area: Any, lonlat: Float[np.ndarray, "n 2"]) -> Bool[np.ndarray, " n"]:
