@@ -2,7 +2,9 @@
 
 import dataclasses
 import inspect
+import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +22,7 @@ from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.deferred import deferred_fit
 from nsgp_jax.inference.common.folding import fold_share, hull_points
 from nsgp_jax.inference.common.outliers import discounted
-from nsgp_jax.inference.common.result import Fit, Outcome
+from nsgp_jax.inference.common.result import NARROW_INTERVALS, Fit, Outcome
 from nsgp_jax.inference.common.runners import Runner, random_key, two_keys
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.inference.laplace import knots
@@ -28,11 +30,15 @@ from nsgp_jax.inference.levels import MOST_AVERAGED, averaged_fit, tail_freedom
 from nsgp_jax.inference.refits import start_from
 from nsgp_jax.model.axes import StandardAxes, fitted_axes, standard_axes
 from nsgp_jax.model.checks import checked_problem
+from nsgp_jax.model.cycles import period_notes
 from nsgp_jax.model.model import Method, Model
+from nsgp_jax.model.origins import fixed_mean_note
 from nsgp_jax.model.padding import padded, resized, sites_to_add
 from nsgp_jax.model.problem import Problem, model_values, on_own_scale
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.solvers import gaps
+
+logger = logging.getLogger(__name__)
 
 
 def _method(name: Method) -> Callable[..., Outcome]:
@@ -70,12 +76,17 @@ def fit_model(
     with on_host():
         model, data, problem = checked_problem(model, data, method=method)
         method, axes = method or model.default_method, standard_axes(model, data.sites)
+        notes = period_notes(model.mean, data)
+        if moved := fixed_mean_note(model, data, problem.frame):
+            logger.warning(moved)
+            notes.append(moved)
+        complete = partial(_completed, mean_notes=notes)
         with on_host(model.solver.order(data)):
-            return _fit(model, data, problem, axes, method, seed, options, _completed, earlier)
+            return _fit(model, data, problem, axes, method, seed, options, complete, earlier)
 
 
-def _completed(fit: Fit) -> Fit:
-    fit = dataclasses.replace(fit, notes=(*fit.notes, *_data_notes(fit)))
+def _completed(fit: Fit, mean_notes: list[str]) -> Fit:
+    fit = dataclasses.replace(fit, notes=(*fit.notes, *mean_notes, *_data_notes(fit)))
     return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
 
 
@@ -154,6 +165,8 @@ def _as_fit(model: Model, data: Data, problem: Problem, method: Method, outcome:
             "The likelihood is approximate: each block of sites is conditioned on its neighbours "
             "alone. More neighbours bring it nearer the exact one.",
         )
+    if method == "variational":
+        notes += (NARROW_INTERVALS,)
     count = max(len(values) for values in outcome.draws.values())
     fit = Fit(
         model=model,

@@ -10,9 +10,13 @@ from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.frame import TIME, Frame
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import LIMITS
+from nsgp_jax.model.cycles import check_period, period_notes
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, model_values, prepare
 from nsgp_jax.parts.means import Mean
+
+MOST_LEVELS = 500
+"""Of one category. The work grows as the square of their number."""
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +42,7 @@ def checked_problem(
     model = _with_solver(model.bound(data), data, method)
     check_covariates(model, data.sites)
     _check_size(model, data)
+    _check_categories(model.mean, data)
     if model.nugget.errors and model.transform != "none":
         raise InputError("known errors are in the data's units, so they allow no transform")
     for part in model.parts:
@@ -126,6 +131,18 @@ def _check_size(model: Model, data: Data) -> None:
         )
 
 
+def _check_categories(mean: Mean, data: Data) -> None:
+    """Refuse a category with too many levels, before its design is built."""
+    for name, labels in mean.levels:
+        if (count := sum(map(bool, labels))) > MOST_LEVELS:
+            raise InputError(
+                f"covariate {name!r} is a category with {count:,} levels among "
+                f"{len(data.sites):,} sites, and the mean takes at most {MOST_LEVELS}, each with a "
+                "coefficient of its own. If it names the samples, leave it out; if it holds "
+                "numbers, give it as numbers; or else merge the rare levels"
+            )
+
+
 def _check_mean(model: Model, data: Data, problem: Problem) -> None:
     seen, terms = problem.observations, model.mean.labels(data.coords.shape[1])
     count = int(np.sum(seen.counts))
@@ -134,15 +151,17 @@ def _check_mean(model: Model, data: Data, problem: Problem) -> None:
             f"too few observations: {count}, for a mean with {len(terms)} terms; "
             "add observations or choose a simpler mean"
         )
+    check_period(model.mean, data)
     design = np.concatenate([seen.complete, seen.gappy], axis=1)[1:]
     if len(design):
         columns = design.reshape(len(design), -1)
         unit = columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
         if not np.isfinite(unit).all() or np.linalg.svdvals(unit)[-1] < 1e-7:
-            raise InputError(
+            message = (
                 f"the terms of the mean ({listing(terms)}) are collinear or constant at these "
                 "sites; drop a covariate or choose a simpler mean"
             )
+            raise InputError(". ".join([message, *period_notes(model.mean, data)[:1]]))
     size = np.nanmax(np.abs(model_values(model, data)))
     if not np.sqrt(problem.frame.variance) > 1e-13 * size:
         raise InputError(

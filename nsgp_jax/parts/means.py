@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from nsgp_jax.arrays import Array, Float, namespace
+from nsgp_jax.arrays import Array, Bool, Float, namespace
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import TIME, Frame, Points
 from nsgp_jax.core.parameters import Parameter, Params
@@ -29,8 +29,8 @@ class Mean(Part):
     """The mean of the process.
 
     Coordinates, covariates and time are centred on the data, so the intercept is the level at the
-    centre of the network and each slope is in the user's units. On the sphere the coordinates are
-    Cartesian, so a linear mean is a spherical harmonic of degree 1.
+    centre of the data, which a fit's summary gives, and each slope is in the user's units. On the
+    sphere the coordinates are Cartesian, so a linear mean is a spherical harmonic of degree 1.
 
     Args:
         kind: "zero", "constant", "linear", "quadratic", or "site": one level a site, integrated
@@ -39,7 +39,7 @@ class Mean(Part):
             has a coefficient for each level but the first.
         harmonics: The number of sine and cosine pairs (Huang 2008, eq. 5.1). They run along time,
             or along the coordinate of a single one-dimensional series.
-        period: Their period; in days when the times are dates.
+        period: Their period: in days when the times are dates, and else in the times' own unit.
         trend: Add a straight line in time; its slope is per day when the times are dates.
         regions: Let the coefficients of the trend and the harmonics vary smoothly in space, as a
             blend of this many regions' own.
@@ -74,7 +74,7 @@ class Mean(Part):
         own_times: bool = False,
     ) -> None:
         check_choice("mean", kind, _DEGREES)
-        if harmonics < 0 or not period > 0:
+        if harmonics < 0 or not 0 < period < np.inf:
             raise InputError("harmonics must be 0 or more, and their period positive")
         if regions is not None:
             if not isinstance(regions, Integral) or not 2 <= regions <= _MOST_REGIONS:
@@ -144,8 +144,26 @@ class Mean(Part):
     def describe(self) -> str:
         words = ["a level for each site" if self.kind == "site" else f"{self.kind} mean"]
         words += [f"covariate {name}" for name in (*self.covariates, *self.changing)]
-        words += [f"{self.harmonics} harmonics"] * bool(self.harmonics) + ["a trend"] * self.trend
+        if self.harmonics:
+            plural = "s" if self.harmonics > 1 else ""
+            words.append(f"{self.harmonics} harmonic{plural} of period {self.period:.6g}")
+        if self.trend:
+            words.append("a trend")
         return ", ".join(words) + f" varying over {self.regions} regions" * bool(self.regions)
+
+    def centred(self, frame: Frame, seen: Bool[Array, "T n"]) -> Frame:
+        """Under site levels, add the average of each term in time over the observations.
+
+        Taking it out makes a level the site's mean over the record, which is known whatever the
+        coefficients are. Otherwise it would be the value where every wave is zero: on part of a
+        cycle, a wild extrapolation whose error only the coefficients' own error cancels.
+        """
+        if self.kind != "site" or not self.in_time:
+            return frame
+        times = frame.constants["times"]
+        xp = namespace(times, seen)
+        weights = seen.sum(axis=1) / seen.sum()
+        return frame.with_constants(mean_in_time=xp.stack(self._along(frame, times)) @ weights)
 
     def at(
         self, params: Params, frame: Frame, points: Points, times: Array | None = None
@@ -194,6 +212,11 @@ class Mean(Part):
         local = [f"{name}:{k + 1}" for name in timed for k in range(1, self.regions or 1)]
         return [*terms, *timed, *local, *self.changing]
 
+    def base_level(self, name: str) -> str | None:
+        """Return the level of a category that has no coefficient, if there is one."""
+        present = [label for label in dict(self.levels)[name] if label]
+        return present[0] if len(self._contrasts(name) or ()) < len(present) else None
+
     def _in_space(self, frame: Frame, points: Points) -> list[Array]:
         centred, d = points.coords - frame.centre, points.coords.shape[1]
         columns = [centred[:, list(axes)].prod(axis=1) for axes in self._terms(d)]
@@ -209,6 +232,9 @@ class Mean(Part):
         if self.own_times:
             clock = points.covariates[:, len(self.covariates)][None]
         tables = self._along(frame, clock)
+        averages: Any = frame.constants.get("mean_in_time")
+        if averages is not None:
+            tables = [table - average for table, average in zip(tables, averages, strict=True)]
         if self.regions:
             shares = _shares(frame, points.coords)[1:] - frame.constants["mean_shares"][1:, None]
             tables += [table * share for table in tables for share in shares]

@@ -17,7 +17,13 @@ from nsgp_jax.core.projection import on_sphere
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.evaluate.screening import screen
 from nsgp_jax.host import on_host
-from nsgp_jax.inference.common.result import METHOD_NAMES, Fit, diagnostic_figures, estimate_table
+from nsgp_jax.inference.common.result import (
+    METHOD_NAMES,
+    Fit,
+    diagnostic_figures,
+    estimate_captions,
+    estimate_table,
+)
 from nsgp_jax.prediction.structure import site_effects
 from nsgp_jax.progress import stage
 from nsgp_jax.report import chains, checks, maps, page, plots, verdict
@@ -269,6 +275,7 @@ def _estimates(fit: Fit) -> Iterator[str]:
     for title, member in _titled(fit):
         yield page.subheading(title) if len(fit.members) > 1 else ""
         yield page.table(*estimate_table(member))
+        yield from map(page.paragraph, estimate_captions(member))
         figures = (f"{name} = {value}" for name, value in diagnostic_figures(member).items())
         yield page.folded("Diagnostics", "\n".join(figures))
         if chains.is_sampled(member):

@@ -19,7 +19,9 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import FitError
 from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.status import ADVICE, Status
+from nsgp_jax.model.cycles import cycle_caption
 from nsgp_jax.model.model import Method, Model
+from nsgp_jax.model.origins import origin_caption
 from nsgp_jax.model.problem import with_stencil
 from nsgp_jax.parts.warps import Warp
 from nsgp_jax.solvers.base import Guide
@@ -258,6 +260,12 @@ METHOD_NAMES = {
     "variational": "variational inference",
 }
 
+NARROW_INTERVALS = (
+    "The parameters' intervals come from a variational approximation, and run narrow: the "
+    "posterior is wider, most of all for parameters that trade off, such as a variance and a "
+    "range. For intervals to report, use the bayes method."
+)
+
 
 def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
     """Return a header and a row for each estimate, with whatever uncertainty the method gives."""
@@ -280,6 +288,16 @@ def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
     return header, rows
 
 
+def estimate_captions(fit: Fit) -> list[str]:
+    """Return what a reader must know to make sense of the table of estimates."""
+    captions = [
+        origin_caption(fit.model.mean, fit.data, fit.frame),
+        cycle_caption(fit.model.mean, fit.data),
+        NARROW_INTERVALS if fit.method == "variational" else None,
+    ]
+    return [caption for caption in captions if caption]
+
+
 def diagnostic_figures(fit: Fit) -> dict[str, str]:
     """Return the diagnostics that are single values, as text."""
     return {
@@ -300,6 +318,9 @@ def _summarise(fit: Fit) -> str:
         width = max(len(row[0]) for row in [header, *rows])
         for label, *cells in [header, *rows]:
             lines.append(f"  {label:<{width}}{''.join(f'{cell:>12}' for cell in cells)}".rstrip())
+        for caption in estimate_captions(member):
+            if caption not in fit.notes:
+                lines += textwrap.wrap(caption, 100, initial_indent="  ", subsequent_indent="  ")
         figures = (f"{name}={value}" for name, value in diagnostic_figures(member).items())
         lines += textwrap.wrap(", ".join(figures), 100, initial_indent="  ", subsequent_indent="  ")
     if fit.notes:
