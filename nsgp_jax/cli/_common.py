@@ -69,6 +69,10 @@ def open_places(
     if at is not None and grid is None:
         where = read_places(at, (), fit, mask, Options(**reading))
     elif grid is not None and at is None:
+        if reading.get("crs"):
+            raise InputError(
+                "--crs names the system of the places in --at; a grid is in the fit's own plane"
+            )
         where = make_grid(fit.data, grid)
         where = where if mask is None else where.select(mask.holds(where.sites))
     else:

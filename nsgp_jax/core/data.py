@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from nsgp_jax.core import labels, projection
 from nsgp_jax.core.covariates import History
 from nsgp_jax.core.headings import measured
+from nsgp_jax.core.named_system import system_of_bare
 from nsgp_jax.core.sites import Sites, as_numbers
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import check_limit
@@ -33,6 +34,7 @@ class Data:
         covariates: For each name, one number or category a site; or shape (T, n) for one that
             varies in time, which may be NaN only where the value is.
         crs: The map projection that gave `coords`, in kilometres, from longitude and latitude.
+            Degrees, and numbers too large for kilometres, are in the system's own unit.
         name: What was measured; by default, what a pandas or xarray object calls itself.
         units: Its units; by default, those in that object's name or `attrs`.
 
@@ -199,8 +201,11 @@ def _with_sites(
 ) -> tuple[Sites, Any]:
     """Return the sites, named by the values if need be, and the values in their order."""
     sites = coords if isinstance(coords, Sites) else Sites(coords, names=names, crs=crs)
-    if crs is not None and sites.crs not in (None, crs):
-        raise InputError("the sites have another projection than crs; leave crs out")
+    if isinstance(coords, Sites) and crs is not None:
+        if sites.crs is not None and crs not in (sites.crs, sites.source_crs):
+            raise InputError("the sites have another projection than crs; leave crs out")
+        if sites.crs is None and system_of_bare(sites.coords, crs):
+            raise InputError("the sites are not in kilometres; give crs to Sites, not to Data")
     sites = copy.copy(sites)
     sites.crs = sites.crs or crs
     if isinstance(coords, Sites):

@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 
 from nsgp_jax.core import axis_names, declared, labels, projection
 from nsgp_jax.core.covariates import History, Levels, encode, is_categorical, recode
+from nsgp_jax.core.named_system import lonlat_of, system_of_bare
+from nsgp_jax.core.offsets import in_utc
 from nsgp_jax.errors import InputError, listing
 
 
@@ -28,7 +30,8 @@ class Sites:
         names: One text label a site; "1", "2", ... by default.
         covariates: One number a site for each name. Text, or a pandas Categorical, is a category.
         crs: The map projection that gave `coords`, in kilometres, from longitude and latitude.
-            With "sphere", two columns are taken for degrees.
+            With "sphere" or a system in degrees, two columns are longitude and latitude.
+            Numbers too large for kilometres (over 70,000) are in the projection's own unit.
         lonlat: The longitudes and latitudes as they were given, shape (n, 2), for output.
             Without `coords`, they are projected.
         times: One date or number a site, for scattered observations that each have their own.
@@ -73,6 +76,13 @@ class Sites:
         self.crs = crs
         self._names = labels.site_names(names, labels.Known(len(points), None, self.rows))
         self._check_finite("a coordinate", points)
+        crs = self.crs = None if crs is None else str(crs)
+        bare = self.source_crs is None and (coords is None or lonlat is None)
+        if bare and (system := system_of_bare(points, crs)):
+            points = lonlat = lonlat_of(points, system, "the coordinates")
+            coords = crs = None
+            self.source_crs = system
+            self.axes = ()
         self.lonlat = None if lonlat is None else self.column("lonlat", lonlat)
         if self.lonlat is not None and self.lonlat.shape != (len(points), 2):
             raise InputError(f"lonlat has shape {self.lonlat.shape}; give two numbers a site")
@@ -205,7 +215,7 @@ def as_numbers(name: str, given: Any) -> np.ndarray:
 
 def as_times(given: Any) -> np.ndarray:
     """Return dates to the second, in UTC if they have a zone; or floats."""
-    found = np.asarray(given)
+    found = in_utc(given)
     with suppress(TypeError, ValueError):
         if found.dtype.kind in "OU":
             try:
