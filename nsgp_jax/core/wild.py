@@ -13,15 +13,20 @@ _GAP_IN_RANGES = 3.0
 _LONGEST_STEP = 100.0
 
 
+def wild_in_words(data: Data, far: Bool[np.ndarray, "T n"]) -> str:
+    """Name the flagged values by site and time."""
+    names = data.sites.lazy_names
+    when = [""] if data.times is None else [f", time {time}" for time in data.times]
+    places = [f"at site {names[i]}{when[t]}" for t, i in np.argwhere(far)]
+    return describe_wild(data.values, far, places)
+
+
 def wild_notes(data: Data) -> list[str]:
     """Return a note that names the wild values by site and time, or no note."""
     far = wild(data.values)
     if not far.any():
         return []
-    names = data.sites.lazy_names
-    when = [""] if data.times is None else [f", time {time}" for time in data.times]
-    places = [f"at site {names[i]}{when[t]}" for t, i in np.argwhere(far)]
-    return [f"{describe_wild(data.values, far, places)}, and may dominate the fit; check the data"]
+    return [f"{wild_in_words(data, far)}, and may dominate the fit; check the data"]
 
 
 def describe_wild(values: np.ndarray, far: np.ndarray, places: list[str]) -> str:
