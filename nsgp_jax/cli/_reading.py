@@ -31,7 +31,7 @@ _FLAGS: dict[str, Flag] = {
     "crs": (
         str,
         "CRS",
-        "For lon,lat: a projection such as EPSG:5070, or sphere. Chosen by default.",
+        "The system of x,y, such as EPSG:32613. For lon,lat, a projection or sphere.",
     ),
     "name": (str, "TEXT", "What was measured. By default, the heading of the values."),
     "units": (str, "TEXT", "Its units. By default, those that the file states."),
@@ -45,6 +45,7 @@ _SITE_FLAGS = (
     "time_column",
     "coord_columns",
     "lonlat_columns",
+    "crs",
     "ignore_column",
     "select",
     "missing",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp_jax.core.data import Data, History
-from nsgp_jax.core.groups import groups
+from nsgp_jax.core.groups import firsts, groups
 from nsgp_jax.core.labels import picked_names
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io import columns, headings, quantities
@@ -23,6 +23,8 @@ from nsgp_jax.io.times import read_times, time_labels
 from nsgp_jax.limits import check_limit
 
 log = logging.getLogger("nsgp_jax")
+
+_FEW_MORE = 1.25
 
 
 def rows_of(network: Network, kept: np.ndarray) -> Rows:
@@ -53,11 +55,14 @@ def assemble(
     names = picked_names(entries.names, kept)
     table, roles = entries.table, entries.roles
     times, time, histories = None, np.zeros(len(site), dtype=np.int64), {}
-    if _is_replicated(entries, len(kept), like, options, wide):
-        time_columns = roles.time and _time_columns(entries, like, options)
+    time_columns = roles.time and time_columns_of(entries, like, options)
+    observation = _observations(entries, time_columns, options)
+    distinct = firsts(observation)
+    if _is_replicated(entries, distinct, len(kept), like, options, wide):
+        columns.note_joined_time(table, time_columns, options)
         times, time = _time_axis(entries, time_columns, options)
         insisted = options.time_column is not None or (like is not None and like.replicated)
-        if roles.time and len(site) < 1.5 * len(kept) and not insisted:
+        if roles.time and len(distinct) < 1.5 * len(kept) and not insisted:
             log.warning(
                 "%s: most sites are observed at only one time. If the values are one realisation, "
                 "give --ignore-column %r",
@@ -66,15 +71,18 @@ def assemble(
             )
         free = [c for c in covariates if not network or headings.find(network.table, c) is None]
         histories = histories_of(entries, kept, free, like, options, time_columns)
-    elif len(site) > len(kept) and (
+    elif len(distinct) > len(kept) and (
         options.repeats == "keep" or (has_own_times(like) and roles.time)
     ):
-        order = np.argsort(site, kind="stable")
-        counts = pd.Series(site[order]).groupby(site[order]).cumcount()
+        # Each observation becomes a site, and a name's later ones are numbered.
+        order = np.argsort(site[distinct], kind="stable")
+        owner = site[distinct][order]
+        earlier = pd.Series(owner).groupby(owner).cumcount()
         names = [
-            names[i] + f" ({n + 1})" * bool(n) for i, n in zip(site[order], counts, strict=True)
+            f"{names[i]} ({n + 1})" if n else names[i] for i, n in zip(owner, earlier, strict=True)
         ]
-        kept, site = entries.site[order], np.argsort(order)
+        kept = kept[owner]
+        site = np.argsort(order)[observation]
     shape = (1 if times is None else len(times), len(kept))
     check_limit("observations", shape[0] * shape[1])
 
@@ -82,9 +90,11 @@ def assemble(
     observed, moments = table.take(entries.row) if roles.spare or not wide else table, None
     if not wide:
         sources.append(Rows(observed, roles, site))
-    if times is None and len(site) == len(kept):
-        moments = own_times(table.take(entries.row) if wide else observed, roles, like, options)
-        moments = None if moments is None else moments[np.argsort(site, kind="stable")]
+    if times is None and len(distinct) == len(kept):
+        merging = len(distinct) < len(site)
+        once = table.take(entries.row[distinct]) if wide or merging else observed
+        moments = own_times(once, roles, like, options)
+        moments = None if moments is None else moments[np.argsort(site[distinct], kind="stable")]
     fixed = [name for name in covariates if name not in histories]
     places = build_sites(
         sources, names, fixed, None if like is None else like.sites, options, moments
@@ -119,17 +129,34 @@ def _ranks(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(present), (np.cumsum(present) - 1)[positions]
 
 
+def _observations(entries: Entries, time_columns: tuple[int, ...], options: Options) -> np.ndarray:
+    """Number the entries from 0, with one number for those that `--repeats` will merge."""
+    if not (options.merges_repeats and time_columns):
+        return np.arange(len(entries.row))
+    moments = (entries.table.codes(column)[entries.row] for column in time_columns)
+    return groups(entries.site, *moments)
+
+
 def _is_replicated(
-    entries: Entries, sites: int, like: Data | None, options: Options, wide: bool
+    entries: Entries,
+    distinct: np.ndarray,
+    sites: int,
+    like: Data | None,
+    options: Options,
+    wide: bool,
 ) -> bool:
     if not (entries.roles.time or wide) or has_own_times(like):
         return False
-    if len(entries.row) > sites or (like is not None and like.replicated):
+    if len(distinct) > sites or (like is not None and like.replicated):
         return True
     if options.time_column is None:
         return False
     return wide or not is_scattered(
-        entries.table.take(entries.row), entries.roles, entries.site, like, options
+        entries.table.take(entries.row[distinct]),
+        entries.roles,
+        entries.site[distinct],
+        like,
+        options,
     )
 
 
@@ -180,7 +207,10 @@ def histories_of(
     if not varying:
         return {}
     table, histories = table.take(rows), {}
-    times, time = read_times(table, time_columns or _time_columns(entries, like, options), options)
+    if not time_columns:
+        time_columns = time_columns_of(entries, like, options)
+        columns.note_joined_time(table, time_columns, options)
+    times, time = read_times(table, time_columns, options)
     check_limit("observations", len(times) * len(kept))
     for name in varying:
         numbers, levels = read_covariate(table, found[name], name, own, options)
@@ -202,7 +232,7 @@ def histories_of(
     return histories
 
 
-def _time_columns(entries: Entries, like: Data | None, options: Options) -> tuple[int, ...]:
+def time_columns_of(entries: Entries, like: Data | None, options: Options) -> tuple[int, ...]:
     """Add columns such as an hour to the time, if they tell a site's observations apart.
 
     Otherwise they only say when each day's sample was taken, and would part the sites of one day.
@@ -230,9 +260,9 @@ def _time_columns(entries: Entries, like: Data | None, options: Options) -> tupl
         and count(finer[:-1]) < count(finer)
     ):
         finer = finer[:-1]
-    joined = listing(repr(table.header[column]) for column in finer)
-    log.info("%s: the times are taken from columns %s", table.name, joined)
-    return finer
+    # A few duplicates, sampled later in the day, are no reason to part the sites of every day.
+    few_parted = most < _FEW_MORE * count(time, entries.site)
+    return time if few_parted and count(finer) > 2 * count(time) else finer
 
 
 def _repeat_error(
@@ -250,7 +280,14 @@ def _repeat_error(
         )
     else:
         remedy = "; say which value to use with --repeats mean|first|last"
-    if telling:
+    by_depth = entries.depth is not None and entries.depth.parts_rows
+    if entries.depth and by_depth and not quantities.mixed_columns(entries.table, telling):
+        rules = "mean|first|last|keep" if times is None else "mean|first|last"
+        remedy = f". {entries.depth.remark}; or give --repeats {rules}"
+        if telling:
+            held = quantities.describe_mixture(entries.table.take(entries.row), telling)[0]
+            remedy = f", but {held}{remedy}"
+    elif telling:
         observed = entries.table.take(entries.row)
         held, pick = quantities.describe_mixture(observed, telling)
         if quantities.mixed_columns(observed, telling):

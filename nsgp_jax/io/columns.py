@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from nsgp_jax.core.headings import ELAPSED
+from nsgp_jax.io import zones
+from nsgp_jax.io.abbreviations import meaning
 from nsgp_jax.io.axes import find_axes
 from nsgp_jax.io.headings import HEADINGS, QUANTITY, ROLE_OF, find, key, no_column, only, word
 from nsgp_jax.io.options import Options
@@ -70,7 +72,7 @@ def assign_roles(
         reserved: Columns that have no role, whatever their headings.
     """
     ignored = {key(name) for name in options.ignore_column}
-    free = {i: word(table, i) for i, name in enumerate(table.header) if key(name) not in ignored}
+    free = {i: meaning(table, i) for i, name in enumerate(table.header) if key(name) not in ignored}
     free = {i: heading for i, heading in free.items() if i not in set(reserved)}
 
     def named(names: Sequence[str | None]) -> tuple[int, ...]:
@@ -110,15 +112,28 @@ def assign_roles(
 
 def finer_time(table: Table, roles: Roles) -> tuple[int, ...]:
     """Return the columns of time with any that add to them, such as an hour beside a date."""
-    free = {column: word(table, column) for column in roles.spare}
-    if "max" in free.values():
-        free = {column: heading for column, heading in free.items() if heading != "min"}
+    free = {column: meaning(table, column) for column in roles.spare}
     time = roles.time
     if len(time) == 1 and word(table, time[0]) == "time":
         time = _take_date(table, free) + time
     for parts in _PARTS[_RANK.get(word(table, time[-1]), len(_PARTS)) + 1 :]:
         time += _take(table, free, *parts)
     return time
+
+
+def quoted_headings(table: Table, columns: Iterable[int]) -> str:
+    """Name every one of some columns, for a note on what was done with them."""
+    return ", ".join(repr(table.header[column]) for column in columns)
+
+
+def note_joined_time(table: Table, time: Sequence[int], options: Options) -> None:
+    """Say which columns make the time, if there are several and the user did not name them."""
+    if len(time) > 1 and options.time_column is None:
+        log.info(
+            "%s: the times are taken from columns %s; --time-column names others",
+            table.name,
+            quoted_headings(table, time),
+        )
 
 
 def value_column(table: Table, roles: Roles, covariates: Sequence[str]) -> int:
@@ -145,12 +160,13 @@ def value_candidates(table: Table, roles: Roles, covariates: Sequence[str]) -> l
         column
         for column in roles.spare
         if (heading := key(table.header[column])) not in taken
-        and word(table, column) not in ROLE_OF
+        and meaning(table, column) not in ROLE_OF
+        and not zones.HEADING.fullmatch(heading)
         and not (_NEVER_THE_VALUE.fullmatch(heading) or QUANTITY.fullmatch(heading))
         and column not in table.labelling
     ]
     if len(spare) > 1:
-        spare = [column for column in spare if word(table, column) not in (*_RANK, *ELAPSED)]
+        spare = [column for column in spare if meaning(table, column) not in (*_RANK, *ELAPSED)]
         spare = [column for column in spare if not table.counts_rows(column)]
     if not spare and len(table.labelling) == len(table.header) - 1:  # An array's one variable.
         spare = [

@@ -12,7 +12,6 @@ from nsgp_jax.io.table import label
 Record = tuple[int, list[Any]]
 
 _UNIT = re.compile(r"[kcmµu]?m|ft|feet|met(er|re)s|pp[mbt]|%|pct|deg\w*|\w+/\w+", re.IGNORECASE)
-_FIELD_FORMAT = re.compile(r"\d*[sdn]", re.IGNORECASE)
 
 
 def are_numbers(cells: Sequence[Any]) -> bool:
@@ -47,10 +46,15 @@ def _heading(words: list[str]) -> str:
     return words[0] if role(words[0]) in ("x", "y") else " ".join(words)
 
 
-def is_format_row(cells: Sequence[Any]) -> bool:
-    """Say whether a row gives each field's width and type, as in the RDB files of the USGS."""
-    texts = [text for text in map(label, cells) if text]
-    return len(texts) > 1 and all(map(_FIELD_FORMAT.fullmatch, texts)) and max(map(len, texts)) > 1
+def is_comment(cells: Sequence[Any]) -> bool:
+    """Say whether a row starts as a comment does."""
+    return label(cells[0]).startswith("#")
+
+
+def free_format(cells: list[Any]) -> list[Any]:
+    """Split a row of numbers at its spaces as well as its tabs. Leave any other row as it is."""
+    numbers = [word for cell in cells for word in ([cell] if is_number(cell) else cell.split())]
+    return numbers if are_numbers(numbers) else cells
 
 
 def has_row_names(headings: list[Any], body: list[list[Any]], separator: str, quoted: bool) -> bool:

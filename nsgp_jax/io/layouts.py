@@ -13,12 +13,14 @@ from nsgp_jax.core.groups import firsts, groups
 from nsgp_jax.core.labels import Numbered
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.columns import Roles, finer_time, time_names
+from nsgp_jax.io.depths import Dropped, site_at_each_depth
 from nsgp_jax.io.headings import VAGUE_SITE_HEADINGS, no_column, word
 from nsgp_jax.io.numbers import is_number, read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.places import look_up, read_coordinates, site_names, unknown_site
 from nsgp_jax.io.scattered import is_scattered, repeats_are_expected
 from nsgp_jax.io.table import Table, first_of
+from nsgp_jax.io.zones import zone_column
 from nsgp_jax.limits import check_limit
 
 log = logging.getLogger("nsgp_jax")
@@ -43,6 +45,7 @@ class Entries(NamedTuple):
     value: Float[np.ndarray, " k"]
     columns: Sequence[int]  # those of the values
     row_sites: Int[np.ndarray, " rows"] | None = None  # of a long table, blank values too; or -1
+    depth: Dropped | None = None
 
 
 def long_entries(
@@ -50,14 +53,16 @@ def long_entries(
     roles: Roles,
     value: int,
     network: Network | None,
+    depth: Dropped | None,
     like: Data | None,
     options: Options,
 ) -> Entries:
     """Read a table with a row for each observation."""
     values = read_numbers(table, [value], options, "value")[:, 0]
     observed = ~np.isnan(values)
+    repeats = 0
     if network is None:
-        roles, site, names = _own_sites(table, roles, observed, like, options)
+        roles, site, names, repeats = _own_sites(table, roles, observed, like, options)
     elif roles.site is None:
         raise no_column(
             table,
@@ -73,15 +78,20 @@ def long_entries(
             row = first_of(unknown)
             cause = unknown_site(labels[codes[row]], names, network.table.name)
             raise table.error(row, roles.site, f"{cause}; add it there or correct the name")
+    _note_repeats(table.name, repeats, depth, like)
     roles = roles._replace(value=value, spare=tuple(c for c in roles.spare if c != value))
     rows = np.flatnonzero(observed)
-    return Entries(table, roles, names, rows, site[rows], values[rows], [value], site)
+    return Entries(table, roles, names, rows, site[rows], values[rows], [value], site, depth)
 
 
 def _own_sites(
     table: Table, roles: Roles, observed: np.ndarray, like: Data | None, options: Options
-) -> tuple[Roles, np.ndarray, Sequence[str]]:
-    """Tell sites apart by name, or by place when replicated, or else make one of each row."""
+) -> tuple[Roles, np.ndarray, Sequence[str], int]:
+    """Tell sites apart by name, or by place when replicated, or else make one of each row.
+
+    Returns:
+        The roles, each row's site, the names, and how many rows repeat a location unexpectedly.
+    """
     place = np.arange(len(table))
     if roles.coords:
         place = groups(*(read_coordinates(table, roles, options) + 0.0).T)
@@ -93,28 +103,45 @@ def _own_sites(
         numbers_rows = bool(roles.time) and len(names) == len(table) > place.max() + 1
         if not (vague and roles.coords and (pairs > len(names) or numbers_rows)):
             site_names(table.take(observed & (names == "")[site]), roles.site)
+            site, names = site_at_each_depth(table, roles, options)
             if roles.time and roles.coords:
                 seen = np.flatnonzero(observed)[firsts(groups(site[observed], place[observed]))]
                 _note_shared_places(table.name, names[site[seen]], place[seen])
-            return roles, site, list(names)
+            return roles, site, list(names), 0
     replicated = bool(roles.time)
     if replicated and options.time_column is None and not (like and like.sites.histories):
         # Times of which no two rows share one cannot be replicates: they label a single series.
         replicated = groups(*map(table.codes, roles.time)).max() + 1 < len(table)
-    if replicated and np.bincount(place[observed], minlength=1).max() > 1:
-        replicated = not is_scattered(table.take(observed), roles, place[observed], like, options)
-    site = place if replicated else np.arange(len(table))
-    repeats = 0 if replicated else len(table) - int(place.max()) - 1
-    if repeats and not repeats_are_expected(table, roles, repeats, like):
-        log.warning(
-            "%s: %d rows repeat a location, and are read as sites of one realisation. If they are "
-            "replicates, name their time with --time-column",
-            table.name,
-            repeats,
-        )
+    observation = np.arange(len(table))
+    if replicated and options.merges_repeats:
+        time = roles.time if options.time_column else finer_time(table, roles)
+        observation = groups(place, *map(table.codes, time))
+    seen = np.flatnonzero(observed)[firsts(groups(observation[observed]))]
+    if replicated and np.bincount(place[seen], minlength=1).max() > 1:
+        replicated = not is_scattered(table.take(seen), roles, place[seen], like, options)
+    site = place if replicated else observation
+    repeats = int(site.max() - place.max())
+    if repeats_are_expected(table, roles, repeats, like):
+        repeats = 0
     if roles.site is not None:
         roles = roles._replace(site=None, spare=(*roles.spare, roles.site))
-    return roles, site, Numbered(np.arange(1, site.max() + 2))
+    return roles, site, Numbered(np.arange(1, site.max() + 2)), repeats
+
+
+def _note_repeats(source: str, repeats: int, depth: Dropped | None, like: Data | None) -> None:
+    """Say what became of rows that share a location, and of a third coordinate."""
+    by_depth = depth is not None and depth.parts_rows
+    if repeats:
+        log.warning(
+            "%s: %d rows repeat a location, and are read as sites of one realisation. %s",
+            source,
+            repeats,
+            depth.remark
+            if depth and by_depth
+            else "If they are replicates, name their time with --time-column",
+        )
+    elif depth is not None and (by_depth or like is None):
+        log.log(logging.WARNING if by_depth else logging.INFO, "%s: %s", source, depth.remark)
 
 
 def _note_shared_places(source: str, names: np.ndarray, place: np.ndarray) -> None:
@@ -141,12 +168,13 @@ def wide_entries(
     _refuse_repeated_columns(table, columns)
     strays = {*roles.spare, *roles.coords, roles.site, roles.value} - {None, *table.labelling}
     if roles.time:
-        strays -= set(finer_time(table, roles))
+        strays -= {*finer_time(table, roles), zone_column(table, options)}
     for column in sorted(c for c in strays if c is not None):
         heading, labels = table.header[column], table.labels(column)
         numeric = any(map(is_number, labels))
         if column == 0 and not roles.time and labels.any() and not (heading and numeric):
             roles = roles._replace(time=(0,))
+            log.info("%s: the times are taken from the first column, %r", table.name, heading)
         elif numeric and (heading or column > 0):
             raise InputError(
                 f"{table.name}, column {column + 1}: "

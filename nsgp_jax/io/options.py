@@ -47,6 +47,8 @@ class Options:
     units: str | None = None
 
     def __post_init__(self) -> None:
+        if self.crs is not None:  # It may be an EPSG number, or pyproj's object.
+            self.crs = str(self.crs)
         if self.decimal in (".", ","):
             self.decimal = "point" if self.decimal == "." else "comma"
         for name, choices in _CHOICES.items():
@@ -68,6 +70,11 @@ class Options:
             raise InputError("--coord-columns takes one to three names, such as east,north")
         if len(self.lonlat_columns) not in (0, 2):
             raise InputError("--lonlat-columns takes two names, longitude first, such as X,Y")
+
+    @property
+    def merges_repeats(self) -> bool:
+        """Whether the rows of a site at one time become one observation."""
+        return self.repeats not in (None, "keep")
 
 
 def as_words(given: Sequence[object] | float | None) -> tuple[str, ...]:

@@ -168,10 +168,11 @@ def _covariate(sources: Sequence[Rows], name: str, like: Sites | None, options: 
 def _check_kind(rows: Rows, like: Sites | None, options: Options) -> None:
     table, roles = rows.table, rows.roles
     given = ",".join(table.header[column] for column in roles.coords)
-    if options.crs is not None and not roles.geographic:
+    onto = None if table.crs_is_named else options.crs
+    if onto is not None and not roles.geographic:
         raise InputError(
-            f"{table.name}: --crs projects longitude and latitude, but {given} are read as plane "
-            "coordinates. Leave out --crs or, if they are degrees, give --lonlat-columns"
+            f"{table.name}: --crs {onto} is for longitude and latitude, but {given} are read as "
+            "plane coordinates. Leave out --crs or, if they are degrees, give --lonlat-columns"
         )
     if like is None:
         return
@@ -179,11 +180,14 @@ def _check_kind(rows: Rows, like: Sites | None, options: Options) -> None:
     if roles.geographic != (like.crs is not None) or len(roles.coords) != dimension:
         wanted = "lon,lat" if like.crs else ",".join("xyz"[:dimension])
         flag = "--lonlat-columns" if like.crs else "--coord-columns"
+        remedy = f"give the same kind, naming the columns with {flag} if need be"
+        if like.crs and len(roles.coords) > 1:
+            remedy += f"; or name the coordinate system of {given} with --crs"
         raise InputError(
             f"{table.name} has the coordinates {given}, but the fit was made with {wanted}; "
-            f"give the same kind, naming the columns with {flag} if need be"
+            f"{remedy}"
         )
-    if options.crs is not None and str(options.crs) != like.crs:
+    if onto is not None and onto != like.crs:
         raise InputError(f"the fit has its own projection ({like.crs}); leave out --crs")
 
 
@@ -204,6 +208,6 @@ def _crs(rows: Rows, lonlat: np.ndarray, like: Sites | None, options: Options) -
                 "latitude look swapped; name them, longitude first, with --lonlat-columns"
             )
         return like.crs
-    if options.crs is not None:
-        return str(options.crs)
+    if options.crs is not None and not table.crs_is_named:
+        return options.crs
     return plane_for(lonlat, table.crs)

@@ -5,24 +5,24 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from nsgp_jax.core.data import Data, Sites
-from nsgp_jax.core.groups import groups
 from nsgp_jax.errors import InputError
-from nsgp_jax.io import bands, columns, headings, layouts, quantities, reshape
-from nsgp_jax.io.assembly import assemble, histories_of, note_unobserved, rows_of
+from nsgp_jax.io import bands, columns, headings, layouts, quantities, reshape, systems
+from nsgp_jax.io.assembly import assemble, note_unobserved, rows_of
+from nsgp_jax.io.depths import dropped_depth
 from nsgp_jax.io.gis.geometry import located, points_in
 from nsgp_jax.io.grid import Grid
-from nsgp_jax.io.layouts import Entries, Network
+from nsgp_jax.io.layouts import Network
 from nsgp_jax.io.masks import Mask
+from nsgp_jax.io.new_places import places_of
 from nsgp_jax.io.options import Options, as_words
-from nsgp_jax.io.places import Rows, build_sites, read_coordinates, site_names
+from nsgp_jax.io.places import build_sites, site_names
 from nsgp_jax.io.records import Expected
-from nsgp_jax.io.scattered import has_own_times, own_times
 from nsgp_jax.io.sources import Source, load_table
 from nsgp_jax.io.table import Table, first_of
+from nsgp_jax.io.times import are_seasons
 from nsgp_jax.limits import check_limit
 from nsgp_jax.progress import stage
 
@@ -78,7 +78,8 @@ def read_data(
         sheet, layer: The workbook's sheet, or the GeoPackage's layer, for `source`.
         sites_sheet: Either, for `sites`.
         sample_size: The number of times behind a covariance matrix.
-        crs: The projection for longitude and latitude; one is chosen by default.
+        crs: The coordinate system of x and y, such as "EPSG:32613", in its own unit. For
+            longitude and latitude, the projection to use; one is chosen by default.
         name, units: What was measured, in place of what the source says.
 
     Returns:
@@ -93,7 +94,10 @@ def read_data(
         >>> print(ns.read_data(table).values)
         [[3.5 4.  2.5]]
     """
-    given, (data, errors) = Options(**options), _followed(like)
+    given = Options(**options)
+    data, errors = _followed(like)
+    if data is not None and given.date_format is None and _has_seasons(data):
+        given = replace(given, date_format="text")  # By itself, 2011-12 would be a month.
     try:
         return _observations(source, sites, covariates, data, given)
     except InputError:
@@ -111,11 +115,12 @@ def _observations(
     named = [*columns.named_columns(given), *wanted]
     network = None
     if sites is not None:
-        table = located(load_table(sites, given, Expected(named), of_sites=True), model, given)
+        table = _located(load_table(sites, given, Expected(named), of_sites=True), model, given)
         network = _network(table, given, planar)
-        network = network._replace(table=bands.with_sampled(table, network.roles, wanted, given))
+        table, roles = systems.in_named_system(table, network.roles, model, given)
+        network = Network(bands.with_sampled(table, roles, wanted, given), roles, network.names)
     sited = set(network.names if network else ())
-    table = located(load_table(source, given, Expected(named, sited, _axes(model))), model, given)
+    table = _located(load_table(source, given, Expected(named, sited, _axes(model))), model, given)
     if network and (flat := reshape.under_one_header(table, sited, given)):
         table, given = flat, replace(given, value_column=None)
     _check_named_columns(table, network, given)
@@ -148,9 +153,12 @@ def _observations(
     if network and roles.site is not None:
         network = _matched(network, table.header[roles.site])
     value = columns.value_column(table, roles, wanted)
+    roles = systems.horizontal(roles._replace(value=value), model, given)
+    depth = dropped_depth(table, roles, wanted, network is not None, given)
     if not (network and network.roles.coords):
+        table, roles = systems.in_named_system(table, roles, model, given)
         table = bands.with_sampled(table, roles, wanted, given)
-    entries = layouts.long_entries(table, roles, value, network, like, given)
+    entries = layouts.long_entries(table, roles, value, network, depth, like, given)
     return assemble(entries, network, wanted, like, given, wide=False)
 
 
@@ -165,8 +173,9 @@ def read_sites(
     """Read places to predict at: coordinates, and optionally names and covariates.
 
     There is a site for each row, but rows that repeat a site's name count once. If the
-    fit's data have their own times, each row is a site with its time; if they have covariates
-    that vary in time, the rows of a place give its histories.
+    table and the fit both have times, each row is a site with its time; if the fit has covariates
+    that vary in time, the rows of a place give its histories. A network's own sites need only
+    their names.
 
     Args:
         source: A CSV, TSV, xlsx, NetCDF, Parquet or GIS file; or pandas, geopandas or xarray.
@@ -202,20 +211,22 @@ def read_places(
     _check_named_columns(table, None, options)
     table = quantities.select_rows(table, options)
     check_limit("grid points", len(table))
+    table = systems.with_assigned_system(table, options)
     if table.raster is not None:
         table = bands.with_lone_band_named(table, needed, options)
         table = table if mask is None else table.take(mask.inside(points_in(table), table.crs))
     table = located(table, model, options)
     roles = columns.assign_roles(table, options, planar=model is not None and model.crs is None)
+    table, roles = systems.in_named_system(table, roles, model, options)
     table = bands.with_sampled(table, roles, wanted, options)
     if table.raster is not None:
         table, roles = bands.without_nodata(table, needed, options), roles._replace(site=None)
     try:
-        sites = _places(table, roles, wanted, like, options)
+        sites = places_of(table, roles, wanted, like, options)
     except InputError:
         if errors is None:
             raise
-        sites = _places(table, roles, needed, like, options)
+        sites = places_of(table, roles, needed, like, options)
     if table.raster is not None:
         return Grid.of_raster(table.raster, table.rows - 1, sites)
     return sites if mask is None else sites.select(mask.holds(sites))
@@ -231,30 +242,13 @@ def _followed(like: Any) -> tuple[Data | None, str | None]:
     return like.data, errors if like.model.columns.count(errors) == 1 else None
 
 
-def _places(
-    table: Table, roles: columns.Roles, wanted: Sequence[str], like: Data | None, given: Options
-) -> Sites:
-    model = None if like is None else like.sites
-    site, names = np.arange(len(table)), None
-    times = own_times(table, roles, like, given) if has_own_times(like) else None
-    if roles.site is not None and times is not None:
-        names = site_names(table, roles.site).tolist()
-    elif roles.site is not None:
-        codes, labels = pd.factorize(site_names(table, roles.site))
-        site, names = codes, list(labels)
-        if len(labels) < len(table):
-            log.info("%s: its %d rows name %d sites", table.name, len(table), len(labels))
-    elif roles.time and roles.coords and model is not None and model.histories:
-        site = groups(*(read_coordinates(table, roles, given) + 0.0).T)
-    histories = {}
-    if roles.time and wanted and times is None:
-        rows = np.arange(len(table))
-        entries = Entries(table, roles, (), rows, site, np.zeros(len(table)), (), site)
-        histories = histories_of(entries, np.arange(site.max() + 1), wanted, like, given)
-    fixed = [name for name in wanted if name not in histories]
-    places = build_sites([Rows(table, roles, site)], names, fixed, model, given, times)
-    places.histories = histories
-    return places
+def _has_seasons(data: Data) -> bool:
+    times = data.times
+    return times is not None and times.dtype.kind == "U" and are_seasons(times.tolist())
+
+
+def _located(table: Table, like: Sites | None, options: Options) -> Table:
+    return located(systems.with_assigned_system(table, options), like, options)
 
 
 def _covariates(names: Sequence[str], like: Sites | None, options: Options) -> list[str]:

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io import dialects
+from nsgp_jax.io import dialects, rdb
 from nsgp_jax.io.dialects import Record
 from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.numbers import is_number
 from nsgp_jax.io.regular import split_regular
 from nsgp_jax.io.table import Table, label
+from nsgp_jax.io.units import is_unit
 from nsgp_jax.limits import check_limit
 
 log = logging.getLogger("nsgp_jax")
@@ -24,6 +25,7 @@ log = logging.getLogger("nsgp_jax")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _ROWS_SEARCHED = 200
 _HEAD = 300  # lines of a long text that the csv module splits; the rest may be regular
+_COMMENTS_KEPT = 50
 _SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 _UNIT = re.compile(r"[(\[].*[)\]]|°.?|deg(rees?)?([_ ].*)?|utc", re.IGNORECASE)
 
@@ -46,50 +48,89 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
+    skipped, text = _without_early_comments(text)
     lines = text.split("\n", _HEAD)
     start = "\n".join(lines[:_ROWS_SEARCHED])
+    separator = declared[1] if declared else _separator(start, name, expected)
+    early = enumerate(lines[:_ROWS_SEARCHED], 1 + skipped)
+    quoted = {row for row, line in early if line.startswith('"')}
+    if len(lines) > _HEAD and (
+        table := _from_regular(lines, skipped, name, expected, separator, quoted)
+    ):
+        return table
+    del lines
+    try:
+        records = list(_split(text, name, separator, skipped))
+    except InputError:  # The csv module allows no space after a closing quotation mark.
+        trimmed = re.sub(rf'(?m)" +(?={re.escape(separator)}|$)', '"', text)
+        records = list(_split(trimmed, name, separator, skipped))
+    return table_from_records(records, name, expected, separator, quoted)
+
+
+def _without_early_comments(text: str) -> tuple[int, str]:
+    """Cut a long opening comment to its last lines, one of which may be the header.
+
+    Returns:
+        The number of lines cut, and the rest of the text.
+    """
+    opening = re.match(r'(?:(?:"?#.*)?\n)*+(?=.)(?!"?#)', text)
+    lines = opening[0].split("\n") if opening else []
+    cut = lines[:-_COMMENTS_KEPT]
+    return len(cut), text[sum(len(line) + 1 for line in cut) :]
+
+
+def _separator(start: str, name: str, expected: Expected) -> str:
+    """Choose the separator, from the first lines."""
 
     def merit(separator: str) -> tuple[int, ...]:
         try:
             sample = list(_split(start, name, separator, strict=False))
         except InputError:
             return ()
-        if not sample or dialects.geo_eas(sample):
-            return (2 * bool(sample),)
-        found = _find_header(sample, expected)[1]
+        if not sample:
+            return (0,)
+        if joined := dialects.geo_eas(sample):
+            return (2, _rows_as_wide(joined))
+        position, heading_merit = _find_header(sample, expected)
         # Spaces also split titles and dates, so they lose to any other convincing separator.
+        convincing = separator != " " and heading_merit[:2] == (2, True)
         return (
-            separator != " " and found[:2] == (2, True),
-            *found,
+            convincing,
+            # Words of free text can pass for a header, but not for one that the rows fit.
+            0 if convincing else _rows_as_wide(sample[position:]),
+            *heading_merit,
             dialects.are_numbers(sample[-1][1]),
         )
 
     # Any that is absent splits nothing, so one of them stands for all.
     alike = [mark for mark in _SEPARATORS if mark not in start and mark != " "][1:]
-    choices = (mark for mark in _SEPARATORS if mark not in alike)
-    separator = declared[1] if declared else max(choices, key=merit)
-    quoted = {row for row, line in enumerate(lines[:_ROWS_SEARCHED], 1) if line.startswith('"')}
-    if len(lines) > _HEAD and (table := _from_regular(lines, name, expected, separator, quoted)):
-        return table
-    del lines
-    try:
-        records = list(_split(text, name, separator))
-    except InputError:  # The csv module allows no space after a closing quotation mark.
-        trimmed = re.sub(rf'(?m)" +(?={re.escape(separator)}|$)', '"', text)
-        records = list(_split(trimmed, name, separator))
-    return table_from_records(records, name, expected, separator, quoted)
+    return max((mark for mark in _SEPARATORS if mark not in alike), key=merit)
+
+
+def _rows_as_wide(records: list[Record]) -> int:
+    """Count the rows with as many fields as the first, if that has been split at all."""
+    width = len(records[0][1])
+    return sum(len(cells) == width for _, cells in records) if width > 1 else 0
 
 
 def _from_regular(
-    lines: list[str], name: str, expected: Expected, separator: str, quoted: Collection[int]
+    lines: list[str],
+    skipped: int,
+    name: str,
+    expected: Expected,
+    separator: str,
+    quoted: Collection[int],
 ) -> Table | None:
     """Read the first lines with care and the rest in bulk, or return None if that could differ."""
     try:
-        records = list(_split("\n".join(lines[:-1]) + "\n", name, separator))
+        records = list(_split("\n".join(lines[:-1]) + "\n", name, separator, skipped))
     except InputError:
         return None
     if len(records) < _ROWS_SEARCHED:
         return None
+    formats = [i for i, (_, cells) in enumerate(records) if i and rdb.is_format_row(cells)]
+    if formats and (len(formats) > 1 or f"\n{records[formats[0] - 1][1][0]}" in f"\n{lines[-1]}"):
+        return None  # Another site's block follows, under a header of its own.
     headed = _headed(records, name, expected, separator, quoted)[0]
     headings = headed[0][1]
     body = [cells for _, cells in headed[1:] if cells != headings]
@@ -107,7 +148,7 @@ def _from_regular(
         np.concatenate([[cell.encode(errors="replace") for cell in above], below])
         for above, below in zip(head.columns, rest, strict=True)
     ]
-    rows = np.concatenate([head.rows, len(lines) + np.arange(len(rest[0]))])
+    rows = np.concatenate([head.rows, skipped + len(lines) + np.arange(len(rest[0]))])
     table = Table(
         name, head.header, columns, rows, separator, described=head.described, encoded=True
     )
@@ -144,7 +185,9 @@ def _headed(
     if not sample:
         raise InputError(f"{name} is empty")
     if joined := dialects.geo_eas(sample):
-        return joined + records[_ROWS_SEARCHED:], []
+        columns = ", ".join(map(repr, joined[0][1]))
+        note = f"it is read as a Geo-EAS file, with the columns {columns}"
+        return joined + records[_ROWS_SEARCHED:], [note]
     position, merit = _find_header(sample, expected)
     (row, headings), body = sample[position], records[position + 1 :]
     if (
@@ -155,11 +198,12 @@ def _headed(
         taken = listing(filter(None, bare))
         note = f"there is no header, so from row {row} the columns are taken for {taken}"
         return [(row, bare), *records[position:]], [note]
-    notes = [f"the header is row {row}; the rows above it are skipped"] * bool(position)
+    notes = [f"the header is row {row}; the rows above it are skipped"] if position else []
     early = [cells for _, cells in sample[position + 1 :]]
-    if early and dialects.is_format_row(early[0]):
-        notes.append(f"row {body.pop(0)[0]} holds the fields' formats and is skipped")
-    elif (
+    if early and rdb.is_format_row(early[0]):
+        joined, more = rdb.under_one_header(records[position:], name, expected.headings)
+        return joined, notes + more
+    if (
         early
         and separator
         and dialects.has_row_names(headings, early, separator, body[0][0] in quoted)
@@ -183,18 +227,28 @@ def _table(
     rows, body = [], []
     for row, cells in records:
         if len(cells) != width:
-            if label(cells[0]).startswith("#"):
+            if dialects.is_comment(cells):
                 continue
+            if separator == "\t" and len(numbers := dialects.free_format(cells)) == width:
+                cells = numbers
             cells = _fit_width(cells, headings, f"{name}, row {row}", separator)
         if cells != headings:
             rows.append(row)
             body.append(cells)
     described = {}
-    if body and are_units(body[0]):
+    if body and (are_units(body[0]) or _are_bare_units(headings, body)):
         units = (re.sub(r"^[(\[](.*)[)\]]$", r"\1", label(cell)) for cell in body[0])
         described = {column: {"units": unit} for column, unit in enumerate(units)}
-        log.info("%s: row %d holds units and is skipped", name, rows[0])
-        del rows[0], body[0]
+        stated = ", ".join(
+            f"{label(heading)!r} in {described[column]['units']}"
+            for column, heading in enumerate(headings)
+            if described[column]["units"] not in ("", "-")
+        )
+        log.info("%s: row %d holds units and is skipped%s", name, rows[0], stated and f": {stated}")
+        # Files that were joined end to end repeat it, with the header.
+        kept = [i for i, cells in enumerate(body) if cells != body[0]]
+        rows = [rows[i] for i in kept]
+        body = [body[i] for i in kept]
     if not body:
         raise InputError(f"{name} has no rows of data below its header (row {header_row})")
     columns = list(np.array(body, dtype=object).T)
@@ -202,7 +256,10 @@ def _table(
     return Table(name, header, columns, np.array(rows), separator, described=described)
 
 
-def _split(text: str, name: str, separator: str, strict: bool = True) -> Iterator[Record]:
+def _split(
+    text: str, name: str, separator: str, skipped: int = 0, strict: bool = True
+) -> Iterator[Record]:
+    """Yield the rows that are not blank, numbered as if `skipped` lines came first."""
     lines: Iterable[str] = io.StringIO(text)
     if separator == " ":
         lines = (re.sub(r"^# ", "", line.replace("\t", " ").strip()) + "\n" for line in lines)
@@ -213,11 +270,12 @@ def _split(text: str, name: str, separator: str, strict: bool = True) -> Iterato
             if strict and reader.line_num > row and _swallows_rows(cells, separator):
                 raise csv.Error
             if "".join(cells).strip() and not cells[0].startswith("```"):
-                yield row, cells
+                yield skipped + row, cells
             row = reader.line_num + 1
     except csv.Error:
         raise InputError(
-            f"{name}, row {row}: a quotation mark is out of place or never closed; correct it"
+            f"{name}, row {skipped + row}: a quotation mark is out of place or never closed; "
+            "correct it"
         ) from None
 
 
@@ -229,11 +287,16 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
 
 def _find_header(sample: list[Record], expected: Expected) -> tuple[int, tuple[int, ...]]:
     """Return the header's position, and its merit for comparison with other separators."""
-    widths = Counter(len(cells) for _, cells in sample[len(sample) // 2 :])
+    rows = [cells for _, cells in sample if not dialects.is_comment(cells)]
+    if len(rows) < 2:
+        rows = [cells for _, cells in sample]
+    widths = Counter(map(len, rows[len(rows) // 2 :]))
     usual = widths.most_common(1)[0][0]
     named = {key(heading) for heading in expected.headings}
     merits, headed = [], False
-    for _, cells in sample:
+    for position, (_, cells) in enumerate(sample):
+        if position + 1 < len(sample) and rdb.is_format_row(sample[position + 1][1]):
+            return position, (2, True, len(cells), True)
         texts = [text for text in map(label, cells) if text]
         words = {key(text) for text in texts if not text[-1].isdigit() or key(text) in named}
         score = len({ROLE_OF.get(word, word) for word in words if word in ROLE_OF or word in named})
@@ -286,8 +349,26 @@ def _fit_width(cells: list[Any], headings: list[Any], where: str, separator: str
 def are_units(cells: list[Any]) -> bool:
     """Say whether a row holds units, and no data."""
     texts = [label(cell) for cell in cells]
-    numeric = any(re.match(r"\W*\d", text) for text in texts)
+    numeric = any(map(_starts_as_number, texts))
     return not numeric and (set(texts) <= {"", "-"} or any(map(_UNIT.fullmatch, texts)))
+
+
+def _are_bare_units(headings: list[Any], body: list[list[Any]]) -> bool:
+    """Say whether the first row has no number, and has a unit such as ug/l over numbers."""
+    first = [label(cell) for cell in body[0]]
+    names = [label(heading) for heading, text in zip(headings, first, strict=True) if text]
+    # Sites that each head several columns have what those measure in the row below.
+    if any(map(_starts_as_number, first)) or "" in names or len(set(names)) < len(names):
+        return False
+    below = body[1:_ROWS_SEARCHED]
+    return any(
+        is_unit(text) and any(_starts_as_number(label(cells[column])) for cells in below)
+        for column, text in enumerate(first)
+    )
+
+
+def _starts_as_number(text: str) -> bool:
+    return re.match(r"\W*\d", text) is not None
 
 
 def _refuse_summary(table: Table) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nsgp_jax.core.headings import measured, role
 from nsgp_jax.errors import InputError, listing
-from nsgp_jax.io.columns import Roles, value_candidates
+from nsgp_jax.io.columns import Roles, quoted_headings, value_candidates
 from nsgp_jax.io.headings import key, word
 from nsgp_jax.io.numbers import MISSING, is_number
 from nsgp_jax.io.options import Options
@@ -21,6 +21,7 @@ from nsgp_jax.limits import check_limit
 log = logging.getLogger("nsgp_jax")
 
 _REMARK = re.compile(r".*(status|flags?|quality|qualifiers?|validity)|q[ac]|units?|")
+_MOST_NAMED = 100
 _MONTHS = {month.casefold() for month in (*calendar.month_abbr[1:], *calendar.month_name[1:])}
 _YEAR = r"(1[6-9]|2[01])\d\d"
 _DATE = re.compile(
@@ -58,9 +59,15 @@ def under_one_header(table: Table, sites: Collection[str], options: Options) -> 
             f"{table.name}, row {table.rows[0]}: the sites have columns for "
             f"{listing(map(repr, kinds))}; name one with --value-column"
         )
-    others = f", and not {listing(repr(k) for k in kinds if k not in chosen)}" * (len(kinds) > 1)
-    log.info("%s: each site's column %r is read%s", table.name, chosen[0], others)
     kept = [c for c, kind in enumerate(below) if c not in spread or kind == chosen[0]]
+    others = ", ".join(repr(kind) for kind in kinds if kind not in chosen)
+    log.info(
+        "%s: each site's column %r is read%s. The sites are %s",
+        table.name,
+        chosen[0],
+        others and f", and not {others}",
+        ", ".join(repr(above[column]) for column in kept if column in spread),
+    )
     name, units = measured(chosen[0], {})
     second = [cells[1] for cells in table.columns]
     stated = are_units(second)
@@ -80,6 +87,9 @@ def with_dates_in_rows(table: Table, roles: Roles, covariates: Sequence[str]) ->
     texts = {c: re.sub(r"^X(?=\d)", "", table.header[c]) for c in roles.spare}
     texts = {c: text for c, text in texts.items() if table.header[c] not in covariates}
     dated = [column for column, text in texts.items() if _DATE.fullmatch(text)]
+    # Among other numbers, such as wavelengths or depths, 1800 and 2000 are no years.
+    if any(text.isdecimal() and column not in dated for column, text in texts.items()):
+        dated = [column for column in dated if not texts[column].isdecimal()]
     heading, time = "time", [word(table, column) for column in roles.time]
     if not dated:
         dated = [column for column, text in texts.items() if text.casefold() in _MONTHS]
@@ -95,8 +105,7 @@ def with_dates_in_rows(table: Table, roles: Roles, covariates: Sequence[str]) ->
     if len(spare) == 1 and spare[0] not in dated and is_number(label(table.columns[spare[0]][0])):
         return None
     check_limit("observations", len(table) * len(dated))
-    first, last = texts[dated[0]], texts[dated[-1]]
-    log.info("%s: the %d columns from %s to %s are times", table.name, len(dated), first, last)
+    log.info("%s: %d columns are times: %s", table.name, len(dated), _runs(table, dated))
     kept = [column for column in range(len(table.header)) if column not in dated]
     times = np.array([texts[column] for column in dated], dtype=object)
     times = np.strings.encode(times.astype(str)) if table.encoded else times
@@ -116,4 +125,14 @@ def with_dates_in_rows(table: Table, roles: Roles, covariates: Sequence[str]) ->
         categorical=frozenset(i for i, c in enumerate(kept) if c in table.categorical),
         geometry=tuple(map(kept.index, table.geometry)),
         parsed={},
+    )
+
+
+def _runs(table: Table, columns: Sequence[int]) -> str:
+    """Name every column or, if there are very many, both ends of each unbroken run of them."""
+    if len(columns) <= _MOST_NAMED:
+        return quoted_headings(table, columns)
+    runs = np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)
+    return ", ".join(
+        f"all from {table.header[run[0]]!r} to {table.header[run[-1]]!r}" for run in runs
     )

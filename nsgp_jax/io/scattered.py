@@ -11,12 +11,13 @@ from nsgp_jax.core.data import Data
 from nsgp_jax.core.groups import groups
 from nsgp_jax.core.headings import ELAPSED
 from nsgp_jax.errors import InputError
-from nsgp_jax.io.columns import Roles, finer_time
+from nsgp_jax.io.columns import Roles, finer_time, note_joined_time, quoted_headings
 from nsgp_jax.io.headings import word
 from nsgp_jax.io.numbers import read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, label
 from nsgp_jax.io.times import is_plain_number, read_times
+from nsgp_jax.io.zones import zone_column
 
 log = logging.getLogger("nsgp_jax")
 
@@ -64,10 +65,12 @@ def own_times(table: Table, roles: Roles, like: Data | None, options: Options) -
     """
     if not (time := _columns(table, roles)):
         return None
-    heading, times, cause = table.header[time[0]], None, ""
+    times, cause = None, ""
     if roles.time and not options.time_column and (finer := finer_time(table, roles)) != time:
         with suppress(InputError):
             times = _read(table, finer, options)
+            time = time if times is None else finer
+    headings = ("columns " if len(time) > 1 else "column ") + quoted_headings(table, time)
     try:
         times = _read(table, time, options) if times is None else times
     except InputError as error:
@@ -77,21 +80,23 @@ def own_times(table: Table, roles: Roles, like: Data | None, options: Options) -
     if has_own_times(like):
         if times is None:
             raise table.error(0, time[0], "the fit's times are dates or numbers; give such times")
+        note_joined_time(table, time, options)
         return times
     if like is None and times is not None and (times != times[0]).any():
         log.info(
-            "%s: the values are one realisation, each at its own time in column %r",
+            "%s: the values are one realisation, each at its own time in %s",
             table.name,
-            heading,
+            headings,
         )
         return times
     if roles.time or cause:
         log.log(
             logging.WARNING if cause else logging.INFO,
-            "%s: each site has one observation, so column %r is ignored and the values are one "
+            "%s: each site has one observation, so %s %s ignored and the values are one "
             "realisation%s",
             table.name,
-            heading,
+            headings,
+            "are" if len(time) > 1 else "is",
             cause,
         )
     return None
@@ -116,7 +121,7 @@ def _may_be_time(table: Table, time: tuple[int, ...]) -> bool:
 def _read(table: Table, time: tuple[int, ...], options: Options) -> np.ndarray | None:
     """Return dates or numbers, or None for labels. Plain ones are many, so are read in bulk."""
     cells = table.columns[time[0]]
-    if len(time) == 1 and options.date_format is None:
+    if len(time) == 1 and options.date_format is None and zone_column(table, options) is None:
         if is_plain_number(first := label(cells[0])):
             numbers = read_numbers(table, time, options, "coordinate")[:, 0]
             if not np.isnan(numbers).any():

@@ -36,6 +36,7 @@ class Table:
         categorical: Columns that the source declares to be categories.
         geometry: The columns of a GIS source's points.
         crs: The coordinate system that it declares for them.
+        crs_is_named: That system is the one that `--crs` names.
         raster: The grid whose cells the rows count, if the source is one.
         encoded: The columns are a text file's, as arrays of UTF-8 bytes, but for any added.
         parsed: By column, the numbers of such text once they are read, or None if it is not plain.
@@ -53,6 +54,7 @@ class Table:
     categorical: frozenset[int] = frozenset()
     geometry: tuple[int, ...] = ()
     crs: str | None = None
+    crs_is_named: bool = False
     raster: Raster | None = None
     encoded: bool = False
     parsed: dict[int, np.ndarray | None] = field(default_factory=dict)

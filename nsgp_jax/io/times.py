@@ -12,10 +12,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp_jax.errors import InputError, listing
+from nsgp_jax.io import zones
 from nsgp_jax.io.headings import key, word
 from nsgp_jax.io.numbers import MISSING, Fault, is_number, read_numbers
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table, distinct, first_of, label
+from nsgp_jax.io.units import stated_unit
 
 log = logging.getLogger("nsgp_jax")
 
@@ -25,6 +27,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d{4}\b")
+_SEASON = re.compile(r"(\d{4})[-/\u2013](\d\d)")
 _DATE_LIKE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d+[-/ ][A-Za-z]{3}[-/ ]\d+|[A-Za-z]{3}-\d\d$")
 _FORMATS = ["%Y %m %d", "%Y %m", "%m %Y"] + [
     form.replace("%b", month)
@@ -56,6 +59,32 @@ def read_times(
     table: Table, columns: Sequence[int], options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct times in order, and each row's position among them."""
+    times, position = _as_written(table, columns, options)
+    zone = zones.zone_column(table, options)
+    if zone is None or times.dtype.kind != "M" or not _are_local(table, columns, times):
+        return times, position
+    return np.unique(zones.to_utc(table, zone, times[position]), return_inverse=True)
+
+
+def _are_local(table: Table, columns: Sequence[int], times: np.ndarray) -> bool:
+    """Say whether dates have a time of day, and nothing in them or their headings gives a zone."""
+    if any(re.search("(?i)utc|gmt", table.header[c] + stated_unit(table, c)) for c in columns):
+        return False
+    cells = [table.columns[column][0] for column in columns]
+    clocks = [re.search(r"\d:\d\d[\d:.,]* ?([AP]M)?(.*)", label(cell).upper()) for cell in cells]
+    if any(clock and clock[2] for clock in clocks):
+        return False
+    # In a spreadsheet or pandas a plain date is its midnight, so only text can show a clock.
+    written = any(
+        clock and isinstance(cell, str | bytes) for clock, cell in zip(clocks, cells, strict=True)
+    )
+    hourly = any(word(table, column) in HOURS for column in columns)
+    return written or hourly or bool((times != times.astype("datetime64[D]")).any())
+
+
+def _as_written(
+    table: Table, columns: Sequence[int], options: Options
+) -> tuple[np.ndarray, np.ndarray]:
     if len(columns) > 1 and not _spell_a_date(table, columns):
         return _refined(table, columns, options)
     codes, cells = distinct(_joined(table, columns))
@@ -70,7 +99,15 @@ def read_times(
     numeric = all(map(is_number, texts)) and options.date_format is None
     if numeric and not all(map(_is_compact_date, texts)):
         return np.unique(_numeric_times(table, columns[0], options), return_inverse=True)
-    if (
+    if options.date_format is None and len(columns) == 1 < len(set(texts)) and are_seasons(texts):
+        log.info(
+            "%s: times such as %s are taken to span two years, as by --date-format text. If they "
+            "are months, give --date-format %s",
+            table.name,
+            texts[0],
+            f"%Y{texts[0][4]}%m",
+        )
+    elif (
         options.date_format != "text"
         and table.described.get(columns[0], {}).get("labels") is not True
     ):
@@ -80,6 +117,12 @@ def read_times(
             return times, positions[codes]
     times, positions = _as_labels(table, texts)
     return times, positions[codes]
+
+
+def are_seasons(texts: Sequence[str]) -> bool:
+    """Say whether each time is a year and the next, as 2007-08 is. Few months could pass."""
+    spans = (_SEASON.fullmatch(text) for text in texts)
+    return all(span and (int(span[1]) + 1) % 100 == int(span[2]) for span in spans)
 
 
 def _as_labels(table: Table, texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +146,7 @@ def _refined(
     """Add the last column to the time that the others give: a day of the year, or of the clock."""
     *coarse, last = columns
     heading, before = word(table, last), word(table, coarse[-1])
-    times, position = read_times(table, coarse, options)
+    times, position = _as_written(table, coarse, options)
     for row in np.flatnonzero([text.casefold() in MISSING for text in table.labels(last)])[:1]:
         raise table.error(row, last, "the time is missing; fill it in or delete the row")
     daily = heading in (*DAYS_OF_YEAR, "day")

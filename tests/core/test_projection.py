@@ -48,7 +48,7 @@ def test_a_continent_is_accepted_with_a_note(caplog):
     [
         ([40, 41], [-89, -105], {}, "row 2.*swapped.*--lonlat-columns"),
         ([5e5, 6e5], [4e6, 4e6], {}, "row 1.*out of range.*--coord-columns"),
-        ([0, 1], [0, 1], {"crs": "EPSG:4326"}, "not a map projection"),
+        ([0, 1], [0, 1], {"crs": "EPSG:4978"}, "neither a map projection"),
         ([0, 1], [0, 1], {"crs": "mercator?"}, "unknown projection"),
     ],
 )
