@@ -23,6 +23,8 @@ EARTH_RADIUS = 6371.0
 DISTORTION_NOTED = 0.01
 _MOST_DISTORTION = 0.20
 _WORTH_SAVING = 10.0  # degrees of longitude
+_ELLIPSOID = pyproj.Geod(ellps="WGS84")
+_STEP = 10.0  # metres, over which the scale is measured
 
 
 def on_sphere(crs: str | None) -> bool:
@@ -101,10 +103,19 @@ def crs_for(lonlat: Float[np.ndarray, "n 2"]) -> str:
 
 
 def distortion(lonlat: Float[np.ndarray, "n 2"], crs: str) -> float:
-    """Return the largest share by which a projection changes short distances at the points."""
-    lon, lat = lonlat[:: 1 + len(lonlat) // 20_000].T
-    factors = pyproj.Proj(parse_crs(crs)).get_factors(lon, np.clip(lat, -89.9, 89.9))
-    return float(np.abs(np.array([factors.tissot_semimajor, factors.tissot_semiminor]) - 1).max())
+    """Return the largest share by which a projection changes short distances at the points.
+
+    The Jacobian holds the map's metres for each metre east and north on the ellipsoid. Its singular
+    values are the largest and least scales, the semi-axes of Tissot's indicatrix. It is measured
+    through the very transformation that places the points, so it holds for any prime meridian,
+    unit and datum.
+    """
+    lon, lat = lonlat[:: 1 + len(lonlat) // 10_000].T
+    lat = np.clip(lat, -89.9, 89.9)
+    jacobian = np.stack([_slope(lon, lat, azimuth, crs) for azimuth in (90, 0)], axis=-1)
+    if not np.isfinite(jacobian).all():
+        return np.inf
+    return float(np.abs(np.linalg.svd(jacobian, compute_uv=False) - 1).max())
 
 
 def note_distortion(lonlat: Float[np.ndarray, "n 2"], crs: str) -> None:
@@ -189,6 +200,27 @@ def parse_crs(crs: str) -> pyproj.CRS:
 def metres_per_unit(crs: str) -> float:
     """Return the length of the projection's own unit."""
     return parse_crs(crs).axis_info[0].unit_conversion_factor
+
+
+def _slope(
+    lon: Float[np.ndarray, " n"], lat: Float[np.ndarray, " n"], azimuth: float, crs: str
+) -> Float[np.ndarray, "n 2"]:
+    """Return the change in the map's x and y, in metres, for each metre along a bearing.
+
+    A step may cross the edge of the map, or of the area in which a shift of datum holds. So of a
+    step forwards and one backwards, that is taken whose length changes less.
+    """
+    steps = np.repeat([0, _STEP, -_STEP], len(lon))
+    bearings = np.full(len(steps), float(azimuth))
+    ends = _ELLIPSOID.fwd(np.tile(lon, 3), np.tile(lat, 3), bearings, steps)[:2]
+    mapped = np.column_stack(_transformer(crs).transform(*ends)) * metres_per_unit(crs)
+    here, ahead, behind = np.split(mapped, 3)
+    with np.errstate(invalid="ignore"):  # Outside the projection, points are infinite.
+        forwards = (ahead - here) / _STEP
+        backwards = (here - behind) / _STEP
+    forwards_change = abs(np.linalg.norm(forwards, axis=1) - 1)
+    backwards_change = abs(np.linalg.norm(backwards, axis=1) - 1)
+    return np.where((forwards_change <= backwards_change)[:, None], forwards, backwards)
 
 
 def _middle(vectors: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, " 3"] | None:
