@@ -99,14 +99,38 @@ def not_a_point(name: str, row: int, kind: str) -> InputError:
     )
 
 
-def coordinates(geo: Any, planar: bool = False) -> tuple[pd.DataFrame, str | None]:
+def varies(heights: Float[np.ndarray, " n"]) -> bool:
+    """Say whether points differ in their z. Many programs give flat data a z of 0."""
+    known = heights[~np.isnan(heights)]
+    return bool(known.size and known.min() < known.max())
+
+
+def note_dropped_height(what: str, heights: Float[np.ndarray, " n"], remedy: str) -> None:
+    """Warn that a third coordinate plays no part in the distances."""
+    log.warning(
+        "%s, a height or depth from %g to %g, is not used as a coordinate; %s",
+        what,
+        np.nanmin(heights),
+        np.nanmax(heights),
+        remedy,
+    )
+
+
+def coordinates(geo: Any, planar: bool = False, axes: int = 3) -> tuple[pd.DataFrame, str | None]:
     """Return a geopandas object's lon and lat, or x and y if it has no system; and that system.
 
     Args:
-        planar: Return projected coordinates as they are, with any z.
+        planar: Return projected coordinates as they are, for a fit that has no system.
+        axes: The number of that fit's coordinates. With three, any z is returned too.
     """
-    crs, points = system(geo.crs), points_of(np.asarray(geo.geometry), "the table")
+    crs = system(geo.crs)
+    points = points_of(np.asarray(geo.geometry), "the table")
+    heights = points[:, 2]
+    if planar and axes == 3 and not in_degrees(crs) and not np.isnan(heights).all():
+        return pd.DataFrame(points, geo.index, ["x", "y", "z"]), crs
+    if varies(heights):
+        remedy = "to use it, fit the data at get_coordinates(include_z=True), all in one unit"
+        note_dropped_height("the points' z", heights, remedy)
     if crs is None or (planar and not in_degrees(crs)):
-        d = 2 + (planar and not np.isnan(points[:, 2]).any())
-        return pd.DataFrame(points[:, :d], geo.index, [*"xyz"[:d]]), crs
+        return pd.DataFrame(points[:, :2], geo.index, ["x", "y"]), crs
     return pd.DataFrame(to_lonlat(points[:, :2], crs, "the table"), geo.index, ["lon", "lat"]), crs

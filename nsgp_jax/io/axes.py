@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nsgp_jax.errors import InputError, listing
+from nsgp_jax.io.grid_mappings import ROTATED_AXES
 from nsgp_jax.io.headings import HEADINGS, no_column, only, unit_of
 from nsgp_jax.io.numbers import is_number
 from nsgp_jax.io.table import Table
@@ -81,6 +82,14 @@ def note_doubtful_plane(
             if table.header[columns[0]] == "X" and columns[0] == 0:
                 raise no_column(table, f"no coordinates, as {cause}; {_NAME_THEM}")
             log.warning("%s: %s; if it is no coordinate, %s", table.name, cause, _NAME_THEM)
+        return
+    if table.described.get(columns[0], {}).get("standard_name") in ROTATED_AXES:
+        log.warning(
+            "%s: %s are degrees about a rotated pole that the file does not give, and are read as "
+            "plane coordinates; to place them on the Earth, add the grid mapping",
+            table.name,
+            _headings(table, columns[:2]),
+        )
         return
     units = [unit_of(table, column) for column in columns[:2]]
     if any(unit and not re.search("deg|°|dd|wgs|lon|lat", unit) for unit in units):

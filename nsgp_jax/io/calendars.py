@@ -13,8 +13,25 @@ from nsgp_jax.errors import InputError
 
 log = logging.getLogger("nsgp_jax")
 
-_SINCE = re.compile(r"\s*(\w+?)s?\s+since\s+((-?\d+).*)", re.IGNORECASE)
-_MONTHS = {"month": 1, "year": 12, "yr": 12, "common_year": 12}
+_SINCE = re.compile(r"\s*(\w+)\s+(?:since|after|from|ref)\s+((-?\d+).*)", re.IGNORECASE)
+_MONTHS = {"month": 1, "year": 12, "common_year": 12}
+_ABBREVIATIONS = {
+    "us": "microsecond",
+    "usec": "microsecond",
+    "microsec": "microsecond",
+    "ms": "millisecond",
+    "msec": "millisecond",
+    "millisec": "millisecond",
+    "ns": "nanosecond",
+    "s": "second",
+    "sec": "second",
+    "min": "minute",
+    "h": "hour",
+    "hr": "hour",
+    "d": "day",
+    "mon": "month",
+    "yr": "year",
+}
 _USUAL = ("standard", "gregorian", "proleptic_gregorian")
 
 
@@ -23,11 +40,17 @@ def decoded(array: xr.Variable, where: str) -> xr.Variable:
     since = _SINCE.fullmatch(str(array.attrs.get("units", "")))
     if since is None or array.dtype.kind not in "fiu":
         return array
-    unit, calendar = since[1].lower(), str(array.attrs.get("calendar", "standard")).lower()
+    unit = _in_full(since[1])
+    calendar = str(array.attrs.get("calendar", "standard")).strip().lower()
+    if unit == "week":
+        unit = "day"
+        array = array.copy(data=7.0 * array.values)
     try:
         with warnings.catch_warnings(action="ignore"):
             if calendar in _USUAL and unit not in _MONTHS and int(since[3]) > 1677:
-                return xr.coders.CFDatetimeCoder().decode(array).load()
+                spelt = array.copy(deep=False)
+                spelt.attrs = array.attrs | {"units": f"{unit}s since {since[2]}"}
+                return xr.coders.CFDatetimeCoder().decode(spelt).load()
             codes, numbers = pd.factorize(array.values.ravel())
             dates = _dates(numbers.astype(float), unit, since[2], calendar, int(since[3]) == 0)
     except (ValueError, OverflowError, TypeError):
@@ -58,6 +81,13 @@ def on_our_calendar(array: xr.Variable, where: str) -> xr.Variable:
         texts = [text.removesuffix("T00:00:00") for text in texts]
     labels = np.array([*texts, ""])[codes].reshape(array.shape)
     return xr.Variable(array.dims, labels, array.attrs | {"standard_name": "time", "labels": True})
+
+
+def _in_full(unit: str) -> str:
+    """Return a unit of time in the singular, from any of the ways that UDUNITS spells it."""
+    unit = unit.lower()
+    singular = unit if unit in _ABBREVIATIONS else unit.removesuffix("s")
+    return _ABBREVIATIONS.get(singular, singular)
 
 
 def _dates(numbers: np.ndarray, unit: str, epoch: str, calendar: str, year_zero: bool) -> list:

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,8 +13,10 @@ from nsgp_jax.core.headings import measured
 from nsgp_jax.core.wild import wild
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.calendars import decoded, on_our_calendar
+from nsgp_jax.io.grid_mappings import ROTATED_AXES, is_rotated, mapping_names
 from nsgp_jax.io.headings import HEADINGS, ROLE_OF, VAGUE_SITE_HEADINGS, key
 from nsgp_jax.io.ncfile import open_netcdf
+from nsgp_jax.io.ncgroups import ROOT, flattened
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table
 from nsgp_jax.limits import check_limit
@@ -27,6 +29,8 @@ _STANDARD_ROLES = {
     "time": "time",
     "projection_x_coordinate": "x",
     "projection_y_coordinate": "y",
+    "projection_x_angular_coordinate": "x",
+    "projection_y_angular_coordinate": "y",
     "grid_longitude": "x",
     "grid_latitude": "y",
     "platform_id": "site",
@@ -62,14 +66,27 @@ def table_from_netcdf(path: str, signature: bytes, options: Options) -> Table:
             if classic:
                 dataset = files.enter_context(xr.open_dataset(path, engine="scipy", **undecoded))
             else:
-                store = xr.backends.NetCDF4DataStore(files.enter_context(open_netcdf(path, "r")))
-                dataset = xr.open_dataset(store, **undecoded)
+                root = files.enter_context(open_netcdf(path, "r"))
+                undecoded["decode_coords"] = not root.groups
+                groups = {
+                    group.path: xr.open_dataset(xr.backends.NetCDF4DataStore(group), **undecoded)
+                    for group in _walk(root)
+                }
+                dataset = (
+                    flattened(groups, path, options.value_column) if root.groups else groups[ROOT]
+                )
             return table_from_xarray(dataset, path, options, undecoded=True)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"cannot read {path} as NetCDF: {reason}") from None
+
+
+def _walk(group: Any) -> Iterator[Any]:
+    yield group
+    for child in group.groups.values():
+        yield from _walk(child)
 
 
 def table_from_xarray(
@@ -80,6 +97,9 @@ def table_from_xarray(
     Args:
         undecoded: Its times are still the numbers of a file.
     """
+    if isinstance(source, xr.DataTree):
+        groups = {node.path: _as_stored(node.to_dataset(inherit=False)) for node in source.subtree}
+        source = flattened(groups, name, options.value_column)
     if isinstance(source, xr.DataArray):
         title, unit = measured(source.name, source.attrs)
         source = source.assign_attrs(long_name=title, units=unit)
@@ -95,8 +115,6 @@ def table_from_xarray(
     variables = {str(title): array for title, array in source.variables.items()}
     bounds = {array.attrs.get("bounds") for array in variables.values()}
     variables = {title: array for title, array in variables.items() if title not in bounds}
-    mappings = {_attribute(array, "grid_mapping") for array in variables.values()} & set(variables)
-    mapping = dict(variables[mappings.pop()].attrs) if len(mappings) == 1 else None
     if not any(array.ndim for array in variables.values()):
         raise InputError(f"{name} is empty")
     main = variables.get(options.value_column or "value")
@@ -105,8 +123,11 @@ def table_from_xarray(
         if not source.data_vars:
             main = xr.Variable(tuple(source.sizes), np.broadcast_to(0, [*source.sizes.values()]))
     check_limit("observations", main.size)
+    mappings = _grid_mappings(variables, main)
     variables = {t: array for t, array in variables.items() if set(array.dims) <= set(main.dims)}
     for title, array in variables.items():
+        if is_rotated(mappings.get(title, {})):
+            array = _as_rotated_axis(title, array)
         where = f"{name}, variable {title!r}"
         variables[title] = on_our_calendar(decoded(array, where) if undecoded else array, where)
     for dimension, size in main.sizes.items():
@@ -126,12 +147,58 @@ def table_from_xarray(
             declared[len(header)] = words[title]
         if (unit := _attribute(array, "units")) not in ("", "1"):
             units[len(header)] = unit
-        described[len(header)] = array.attrs | {"mapping": mapping}
+        described[len(header)] = array.attrs | {"mapping": mappings.get(title)}
         header.append(title)
         columns.append(array.set_dims(dict(main.sizes)).transpose(*main.dims).values.ravel())
     labelling = frozenset(i for i, title in enumerate(header) if title not in source.data_vars)
     rows = np.arange(1, main.size + 1)
     return Table(name, header, columns, rows, None, declared, units, described, labelling)
+
+
+def _as_stored(group: xr.Dataset) -> xr.Dataset:
+    """Return a copy whose variables name their coordinates by an attribute, as a file's do."""
+    group = group.copy()
+    for array in group.data_vars.variables.values():
+        names = [array.encoding.get("coordinates") or "", *map(str, group.coords)]
+        array.attrs.setdefault("coordinates", " ".join(names))
+    return group
+
+
+def _grid_mappings(
+    variables: Mapping[str, xr.Variable], main: xr.Variable
+) -> dict[str, dict[str, Any]]:
+    """Return the attributes of the grid mapping that applies to each variable, if one does.
+
+    They are those that the main variable names; or else those that all the others agree on; or
+    else those of the file's only mapping.
+    """
+
+    def named_by(array: xr.Variable) -> str:
+        return _attribute(array, "grid_mapping") or array.encoding.get("grid_mapping", "")
+
+    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+    present = {title for title, array in variables.items() if marks & set(array.attrs)}
+    choices = {named_by(main)} - {""} or set(map(named_by, variables.values())) - {""} or present
+    if len(choices) != 1:
+        return {}
+    return {
+        title: dict(variables[mapping].attrs)
+        for mapping, coordinates in mapping_names(choices.pop()).items()
+        if mapping in present
+        for title in coordinates or variables
+    }
+
+
+def _as_rotated_axis(title: str, array: xr.Variable) -> xr.Variable:
+    """Give an axis about a rotated pole its standard name, if only its name or `axis` shows it."""
+    letter = {"rlon": "X", "rlat": "Y"}.get(key(title))
+    if letter is None and not _DEGREES.fullmatch(_attribute(array, "units")):
+        letter = _attribute(array, "axis").upper()
+    if letter not in ("X", "Y") or "standard_name" in array.attrs:
+        return array
+    array = array.copy(deep=False)
+    array.attrs = array.attrs | {"standard_name": ROTATED_AXES["XY".index(letter)]}
+    return array
 
 
 def _unragged(dataset: xr.Dataset, name: str) -> xr.Dataset:

@@ -16,6 +16,7 @@ from nsgp_jax.core.data import Sites
 from nsgp_jax.core.declared import WGS84, convert, in_degrees
 from nsgp_jax.core.projection import EARTH_RADIUS, metres_per_unit, parse_crs, wrapped
 from nsgp_jax.io.grid import FAR, Grid, Run, boxes, has_units
+from nsgp_jax.io.grid_mappings import satellite_height, system_of
 from nsgp_jax.io.ncfile import LIBRARY_LOCK, failure_as_os_error, open_netcdf
 from nsgp_jax.io.times import time_labels
 
@@ -190,7 +191,7 @@ def _grid_mapping(grid: Grid, coordinates: Mapping[str, np.ndarray]) -> dict[str
             "crs_wkt": pyproj.CRS("EPSG:4326").to_wkt("WKT1_GDAL"),
             "comment": f"The model's distances are chords of a sphere of radius {EARTH_RADIUS} km",
         }
-    projection = parse_crs(crs)
+    projection = _in_axis_unit(crs)
     with warnings.catch_warnings(action="ignore"):  # Lost parameters are looked for below.
         try:
             attrs = projection.to_cf(wkt_version="WKT1_GDAL")
@@ -201,7 +202,7 @@ def _grid_mapping(grid: Grid, coordinates: Mapping[str, np.ndarray]) -> dict[str
         name = parameter.name.lower().replace(" ", "_")
         if name.startswith("false_") and name in attrs:  # CF wants these in the unit of the axes.
             metres = float(parameter.value) * parameter.unit_conversion_factor
-            attrs[name] = metres / metres_per_unit(crs)
+            attrs[name] = metres / _axis_unit(crs)[1]
     # pyproj leaves out the origin where it is implied, and gives Mercator's scale in two ways.
     kind, parallel = attrs.get("grid_mapping_name"), attrs.get("standard_parallel")
     if kind == "polar_stereographic" and parallel is not None:
@@ -227,14 +228,33 @@ def _says_it_all(attrs: Mapping[str, Any], crs: str, coordinates: Mapping[str, n
     lon, lat = (
         coordinates[name][~np.isnan(coordinates["lat"])][[0, -1]] for name in ("lon", "lat")
     )
-    unit = metres_per_unit(crs)
     plain = {name: value for name, value in attrs.items() if name != "crs_wkt"}
-    plain |= {name: plain[name] * unit for name in plain if name.startswith("false_")}
     try:
-        stated = pyproj.Proj(pyproj.CRS.from_cf(plain))(lon, lat)
+        stated = pyproj.Proj(system_of(plain, [_axis_unit(crs)[1]] * 2))(lon, lat)
     except (pyproj.exceptions.ProjError, KeyError):
         return False
-    return np.allclose(stated, np.multiply(pyproj.Proj(parse_crs(crs))(lon, lat), unit), 0, 1)
+    actual = np.multiply(pyproj.Proj(parse_crs(crs))(lon, lat), metres_per_unit(crs))
+    return np.allclose(stated, actual, rtol=0, atol=1)
+
+
+def _axis_unit(crs: str) -> tuple[str, float]:
+    """Return the unit in which a projected grid's axes are written, and its size in metres."""
+    if (height := satellite_height(parse_crs(crs))) is not None:
+        return "rad", height
+    metres = metres_per_unit(crs)
+    return {1.0: "m", 1000.0: "km"}.get(metres, f"{metres!r} m"), metres
+
+
+def _in_axis_unit(crs: str) -> pyproj.CRS:
+    """Return the projection in the unit of the written axes, which is how GDAL reads its WKT."""
+    projection = parse_crs(crs)
+    height = satellite_height(projection)
+    if height is None:
+        return projection
+    definition = projection.to_json_dict()
+    for axis in definition.get("source_crs", definition)["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": "scan radian", "conversion_factor": height}
+    return pyproj.CRS.from_json_dict(definition)
 
 
 def _axes(grid: Grid) -> dict[str, Any]:
@@ -253,7 +273,7 @@ def _axes(grid: Grid) -> dict[str, Any]:
             if crs is None:  # GDAL places a grid only by axes that CF requires to be lengths.
                 attrs |= _plain(name) | {"units": "m", "comment": _NOMINAL}
         if crs is not None:
-            metres = metres_per_unit(crs)
-            attrs["units"] = {1.0: "m", 1000.0: "km"}.get(metres, f"{metres!r} m")
+            attrs["units"], metres = _axis_unit(crs)
+            axis = axis * (metres_per_unit(crs) / metres)
         axes[name] = (name, axis, attrs)
     return axes

@@ -4,14 +4,15 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-import pyproj
+import pandas as pd
 from jaxtyping import Float
 
 from nsgp_jax.core import declared
 from nsgp_jax.core.axis_names import AXES
 from nsgp_jax.core.data import Sites
 from nsgp_jax.errors import InputError
-from nsgp_jax.io.headings import ROLE_OF, unit_of, word
+from nsgp_jax.io import grid_mappings
+from nsgp_jax.io.headings import ROLE_OF, find, word
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.table import Table
 
@@ -44,6 +45,7 @@ def located(table: Table, like: Sites | None, options: Options) -> Table:
 
     A fit that has no system takes projected coordinates as they are.
     """
+    _refuse_rotated_degrees(table, options)
     if options.coord_columns or options.lonlat_columns:
         return replace(table, crs=None)
     axes = {
@@ -53,8 +55,8 @@ def located(table: Table, like: Sites | None, options: Options) -> Table:
         like is not None and like.crs is None,
         like is not None and like.crs is not None,
     )
-    if mapped and not table.geometry and "lon" not in axes.values():
-        table = _with_grid_mapping(table, {role: column for column, role in axes.items()})
+    if not planar and not table.geometry and "lon" not in axes.values():
+        table = _with_grid_mapping(table, {role: column for column, role in axes.items()}, mapped)
     if not table.geometry:
         return table
     if (planar and {"x", "y"} <= set(axes.values())) or (
@@ -64,7 +66,7 @@ def located(table: Table, like: Sites | None, options: Options) -> Table:
     if mapped and table.crs is None:
         raise InputError(
             f"{table.name} declares no coordinate system, and the fit has one; assign it one, as "
-            "by a shapefile's .prj"
+            "by a .prj file beside it, or give --crs"
         )
     columns, roles = list(table.columns), AXES[: like.coords.shape[1] if like and planar else 2]
     if table.crs is not None and planar:
@@ -81,20 +83,72 @@ def located(table: Table, like: Sites | None, options: Options) -> Table:
     words = (
         table.declared | dict.fromkeys(axes, "") | dict(zip(table.geometry, roles, strict=False))
     )
+    heights = [*table.geometry[2:], *(column for column, role in axes.items() if role == "z")]
+    if "z" in roles:
+        words |= dict.fromkeys(heights[:1], "z")
+    else:
+        _note_heights(table, heights, like, options)
     labelling = table.labelling | {column for column, role in axes.items() if role != "z"}
     return replace(table, columns=columns, declared=words, labelling=labelling, parsed={})
 
 
-def _with_grid_mapping(table: Table, axes: dict[str, int]) -> Table:
-    """Make a geometry of the x and y of NetCDF, if CF's grid mapping gives their system."""
+def _note_heights(table: Table, heights: list[int], like: Sites | None, options: Options) -> None:
+    """Say that the points' z, or a column `z` beside them, is left out of the coordinates."""
+    used = [options.value_column, *options.ignore_column, *(like.covariates if like else ())]
+    headings = [table.header[column] for column in table.geometry[:2]]
+    has_value = options.value_column or any(
+        ROLE_OF.get(word(table, column)) == "value" for column in range(len(table.header))
+    )
+    for column in heights:
+        if any(find(table, name) == column for name in used if name):
+            continue
+        # With no other column of values, a column z may be that.
+        if column not in table.geometry and not (has_value or like):
+            continue
+        numbers = pd.to_numeric(table.columns[column], errors="coerce")
+        if not declared.varies(numbers):
+            continue
+        remedy = "the fit has no third coordinate"
+        if like is None:
+            names = ",".join([*headings, table.header[column]])
+            remedy = f"to use it, give --coord-columns {names!r}, which needs all three in one unit"
+            if declared.in_degrees(table.crs):
+                remedy = f"project the points first; then, {remedy}"
+        what = "the points' z" if column in table.geometry else f"column {table.header[column]!r}"
+        declared.note_dropped_height(f"{table.name}: {what}", numbers, remedy)
+
+
+def _refuse_rotated_degrees(table: Table, options: Options) -> None:
+    for heading in options.lonlat_columns:
+        column = find(table, heading)
+        attributes = {} if column is None else table.described.get(column, {})
+        if attributes.get("standard_name") in grid_mappings.ROTATED_AXES:
+            raise InputError(
+                f"{table.name}: {heading!r} is in degrees about a rotated pole, which are not the "
+                "Earth's; leave out --lonlat-columns, and the grid mapping will place them"
+            )
+
+
+def _with_grid_mapping(table: Table, axes: dict[str, int], for_projected_fit: bool) -> Table:
+    """Make a geometry of the x and y of NetCDF, if CF's grid mapping gives their system.
+
+    For a new fit, lengths stay the plane that they are. Angles are always converted.
+    """
     mapping = table.described.get(axes.get("x", -1), {}).get("mapping")
     if not isinstance(mapping, dict) or "y" not in axes:
         return table
-    try:
-        crs = declared.system(pyproj.CRS.from_cf(mapping))
-    except (pyproj.exceptions.CRSError, KeyError):
+    angular = grid_mappings.has_angles(mapping)
+    if not (angular or for_projected_fit):
         return table
     points = np.column_stack([table.columns[axes[name]] for name in "xy"]).astype(float)
-    if crs and (metres := {"m": 1, "km": 1000}.get(unit_of(table, axes["x"]))):
-        points *= metres / pyproj.CRS(crs).axis_info[0].unit_conversion_factor
-    return with_geometry(table, points, crs)
+    units = [table.units.get(axes[name], "") for name in "xy"]
+    points, crs = grid_mappings.in_system(points, units, mapping, table.name)
+    if not angular or crs is None:
+        return with_geometry(table, points, crs)
+    lonlat = declared.convert(points, crs, declared.WGS84)
+    in_space = np.isnan(lonlat).any(axis=1) & ~np.isnan(points).any(axis=1)
+    if in_space.all():
+        raise InputError(f"{table.name}: no cell lies on the Earth; check the units of x and y")
+    if in_space.any():
+        log.info("%s: %d cells lie off the Earth, and are left out", table.name, in_space.sum())
+    return with_geometry(table, lonlat, declared.WGS84).take(~in_space)
