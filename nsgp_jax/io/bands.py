@@ -11,7 +11,8 @@ from nsgp_jax.core.declared import WGS84
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.columns import Roles
 from nsgp_jax.io.gis import kind_of
-from nsgp_jax.io.gis.rasters import sample
+from nsgp_jax.io.gis.rasters import sample, sample_text_grid
+from nsgp_jax.io.gis.text_grids import read_text_grid
 from nsgp_jax.io.headings import find, key
 from nsgp_jax.io.numbers import among_marks
 from nsgp_jax.io.options import Options
@@ -30,10 +31,7 @@ def with_sampled(table: Table, roles: Roles, covariates: Sequence[str], options:
         raise InputError(f"{table.name} has one coordinate; leave out --covariate-raster")
     points = read_coordinates(table, roles, options)[:, :2]
     for name in options.covariate_raster:
-        with opened(name) as (start, path):
-            if path is None or kind_of(start) != "GeoTIFF":
-                raise InputError(f"{name} is not a GeoTIFF, which --covariate-raster takes")
-            bands = sample(path, name, points, WGS84 if roles.geographic else table.crs)
+        bands = _sampled(name, points, WGS84 if roles.geographic else table.crs)
         absent = [covariate for covariate in covariates if find(table, covariate) is None]
         if len(bands) == 1:  # It also answers to the file's name, or is all that is lacking.
             ((title, numbers),) = bands.items()
@@ -47,6 +45,15 @@ def with_sampled(table: Table, roles: Roles, covariates: Sequence[str], options:
         added = [bands[key(covariate)] for covariate in found]
         table = replace(table, header=header, columns=[*table.columns, *added])
     return table
+
+
+def _sampled(name: str, points: np.ndarray, crs: str | None) -> dict[str, np.ndarray]:
+    with opened(name) as (raw, path):
+        if path is not None and kind_of(raw) == "GeoTIFF":
+            return sample(path, name, points, crs)
+    if grid := read_text_grid(raw, name):
+        return sample_text_grid(grid, name, points, crs)
+    raise InputError(f"{name} is not a GeoTIFF or an ASCII grid, which --covariate-raster takes")
 
 
 def with_lone_band_named(table: Table, covariates: Sequence[str], options: Options) -> Table:

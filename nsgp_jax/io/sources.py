@@ -25,6 +25,8 @@ from nsgp_jax.io.decoding import decode
 from nsgp_jax.io.dialects import Record
 from nsgp_jax.io.gis import kind_of, rasters, vectors
 from nsgp_jax.io.gis.geometry import with_geometry
+from nsgp_jax.io.gis.short_names import restored
+from nsgp_jax.io.gis.text_grids import read_text_grid
 from nsgp_jax.io.headings import ROLE_OF, key
 from nsgp_jax.io.options import Options
 from nsgp_jax.io.records import Expected, table_from_records, table_from_text
@@ -46,8 +48,11 @@ def load_table(
 ) -> Table:
     """Read a source's cells. A file's kind comes from its content, not from its suffix."""
     name = "the sites table" if of_sites else "the table"
+    selecting = [condition.partition("=")[0] for condition in options.select]
+    named = [*expected.headings, *selecting, *options.ignore_column]
+    named += (options.time_column or "").split(",")
     if is_geo(source):
-        return _from_features(vectors.from_geopandas(source), name)
+        return _from_features(vectors.from_geopandas(source), name, named)
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, name)
     if not isinstance(source, str | os.PathLike):
@@ -64,7 +69,11 @@ def load_table(
         if path is not None and kind_of(raw) == "GeoTIFF":
             return rasters.table_from_raster(path, name)
         if features := _features(raw, path, name, "Point", *layer, options.encoding):
-            return _from_features(features, name)
+            return _from_features(features, name, named)
+    if grid := read_text_grid(raw, name):
+        return rasters.table_from_text_grid(grid, name)
+    if raw.startswith((b"DSBB", b"DSRB\x04")):
+        raise InputError(f"{name} is a binary Surfer grid; save it as GeoTIFF or Surfer 6 text")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file; save it as xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
@@ -125,12 +134,13 @@ def _features(
     return vectors.read_parquet(path, name) if kind == "Parquet" else None
 
 
-def _from_features(features: vectors.Features, name: str) -> Table:
+def _from_features(features: vectors.Features, name: str, named: list[str]) -> Table:
+    table = _from_frame(features.attributes, name)
     if features.geometries is None:
-        return _from_frame(features.attributes, name)
-    return with_geometry(
-        _from_frame(features.attributes, name), features.points(name), features.crs
-    )
+        return table
+    # A shapefile's short names live on in whatever is made from it.
+    table = replace(table, header=restored(table.header, named, name))
+    return with_geometry(table, features.points(name), features.crs)
 
 
 def _with_metadata(table: Table, path: Path) -> Table:

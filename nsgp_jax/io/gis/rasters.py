@@ -1,4 +1,4 @@
-"""GeoTIFF as a table with a row for each cell, and its bands at given points."""
+"""A raster as a table with a row for each cell, and its bands at given points."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from nsgp_jax.core import declared
 from nsgp_jax.core.groups import groups
@@ -15,6 +15,7 @@ from nsgp_jax.errors import InputError
 from nsgp_jax.io.archives import check_unpacked
 from nsgp_jax.io.gis import damaged, need
 from nsgp_jax.io.gis.geometry import with_geometry
+from nsgp_jax.io.gis.text_grids import TextGrid
 from nsgp_jax.io.grid import Raster
 from nsgp_jax.io.table import Table, label
 from nsgp_jax.limits import check_limit
@@ -30,6 +31,22 @@ def table_from_raster(path: Path, name: str) -> Table:
         columns = [column.ravel() for column in _read(file, name, list(bands), None)]
         units = [file.units[band - 1] or file.tags(band).get("units") for band in bands]
         quantity = file.tags().get("quantity")
+    return _table(raster, bands, columns, units, quantity, name)
+
+
+def table_from_text_grid(grid: TextGrid, name: str) -> Table:
+    """Do as `table_from_raster`, for a grid that was written as text."""
+    return _table(grid.raster, {1: ""}, [grid.values.ravel()], [None], None, name)
+
+
+def _table(
+    raster: Raster,
+    bands: dict[int, str],
+    columns: list[np.ndarray],
+    units: list[str | None],
+    quantity: str | None,
+    name: str,
+) -> Table:
     cells = np.flatnonzero(~np.logical_and.reduce([np.isnan(column) for column in columns]))
     if not cells.size:
         raise InputError(f"{name} is empty: every cell is nodata")
@@ -54,21 +71,8 @@ def sample(
 ) -> dict[str, Float[np.ndarray, " n"]]:
     """Return each band in the cell that holds each point, or NaN, by the band's description."""
     with _opened(path, name) as (file, raster):
-        if crs is not None and raster.crs is None:
-            raise InputError(f"{name} declares no coordinate system; assign it one")
-        if crs is not None and raster.crs is not None:
-            points = declared.convert(points, crs, raster.crs)
-        x, y = points.T
-        if crs is not None and declared.in_degrees(raster.crs):
-            west = min(file.bounds.left, file.bounds.right)
-            x = (x - west) % 360 + west
-        a, b, c, d, e, f = (~file.transform)[:6]
-        column, row = np.floor([a * x + b * y + c, d * x + e * y + f])
-        inside = (column >= 0) & (column < file.width) & (row >= 0) & (row < file.height)
-        if not inside.any():
-            raise InputError(f"{name} covers none of the places; check its coordinate system")
-        held, bands = np.flatnonzero(inside), _bands(file)
-        cells = np.array([row[held], column[held]], dtype=int)
+        held, cells = _cells_at(raster, name, points, crs)
+        bands = _bands(file)
         found = np.full((len(bands), len(points)), np.nan)
         tile = groups(*cells // _TILE)
         for part in np.split(np.argsort(tile), np.cumsum(np.bincount(tile))[:-1]):
@@ -77,6 +81,39 @@ def sample(
             for numbers, band in zip(found, _read(file, name, list(bands), window), strict=True):
                 numbers[held[part]] = band[*(cells[:, part] - low[:, None])]
     return dict(zip(bands.values(), found, strict=True))
+
+
+def sample_text_grid(
+    grid: TextGrid, name: str, points: Float[np.ndarray, "n 2"], crs: str | None
+) -> dict[str, Float[np.ndarray, " n"]]:
+    """Do as `sample`, for a grid that was written as text. Its band has no description."""
+    held, cells = _cells_at(grid.raster, name, points, crs)
+    numbers = np.full(len(points), np.nan)
+    numbers[held] = grid.values[*cells]
+    return {"": numbers}
+
+
+def _cells_at(
+    raster: Raster, name: str, points: Float[np.ndarray, "n 2"], crs: str | None
+) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, "2 m"]]:
+    """Return the positions of the points that the raster covers, and each one's row and column."""
+    if crs is not None and raster.crs is None:
+        raise InputError(f"{name} declares no coordinate system; assign it one")
+    if crs is not None and raster.crs is not None:
+        points = declared.convert(points, crs, raster.crs)
+    x, y = points.T
+    a, b, c, d, e, f = raster.transform
+    height, width = raster.shape
+    if crs is not None and declared.in_degrees(raster.crs):
+        west = c + min(a * width, 0) + min(b * height, 0)
+        x = (x - west) % 360 + west
+    determinant = a * e - b * d
+    column = np.floor((e * (x - c) - b * (y - f)) / determinant)
+    row = np.floor((a * (y - f) - d * (x - c)) / determinant)
+    held = np.flatnonzero((column >= 0) & (column < width) & (row >= 0) & (row < height))
+    if not held.size:
+        raise InputError(f"{name} covers none of the places; check its coordinate system")
+    return held, np.array([row[held], column[held]], dtype=int)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Features from GeoPackage, shapefile, Parquet and GeoJSON."""
 
 import json
+import logging
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io.archives import check_unpacked
 from nsgp_jax.io.gis import damaged, need
 from nsgp_jax.limits import check_limit
+
+log = logging.getLogger("nsgp_jax")
 
 
 class Features(NamedTuple):
@@ -74,7 +77,7 @@ def read_layer(
 
 
 def read_parquet(path: Path, name: str) -> Features:
-    """Read Parquet, with its geometry if it is GeoParquet."""
+    """Read Parquet, with its geometry if it is GeoParquet or has a column of that type."""
     arrow, parquet = (need(module, f"reading {name}") for module in ("pyarrow", "pyarrow.parquet"))
     try:
         about = parquet.read_metadata(path)
@@ -87,7 +90,7 @@ def read_parquet(path: Path, name: str) -> Features:
         schema, long = about.schema.to_arrow_schema(), ("string", "binary")
         texts = [field.name for field in schema if str(field.type).removeprefix("large_") in long]
         flat = [field.name for field in schema if not field.type.num_fields]
-        geo = json.loads((about.metadata or {}).get(b"geo", "{}"))
+        geo = json.loads((about.metadata or {}).get(b"geo", "{}")) or _typed_geometry(about, name)
         primary = geo.get("primary_column")
         file = parquet.ParquetFile(path, read_dictionary=texts)
         frame = file.read([c for c in flat if c not in geo.get("columns", ())]).to_pandas()
@@ -96,7 +99,9 @@ def read_parquet(path: Path, name: str) -> Features:
             return Features(frame, None, None)
         shapely, column = need("shapely", f"reading {name}"), geo["columns"][primary]
         if column["encoding"] == "WKB":
-            cells = file.read([primary]).column(0).to_pandas().astype("category").cat
+            stored = file.read([primary]).column(0).combine_chunks()
+            stored = getattr(stored, "storage", stored)  # GeoArrow's type wraps the bytes.
+            cells = stored.to_pandas().astype("category").cat
             geometries = shapely.from_wkb(np.array([*cells.categories, None], object))[cells.codes]
         else:
             geopandas = need("geopandas", f"reading {name}")
@@ -106,6 +111,33 @@ def read_parquet(path: Path, name: str) -> Features:
         raise
     except (arrow.ArrowException, OSError, ValueError, LookupError, RuntimeError) as error:
         raise damaged(name, "Parquet", error) from None
+
+
+def _typed_geometry(about: Any, name: str) -> dict[str, Any]:
+    """Describe the columns of Parquet's own types GEOMETRY and GEOGRAPHY, as GeoParquet would."""
+    columns = {}
+    for position in range(about.num_columns):
+        column = about.schema.column(position)
+        if str(column.logical_type).startswith("Geo") and column.path == column.name:
+            stated = json.loads(column.logical_type.to_json()).get("crs")
+            crs = _parquet_crs(stated, about.metadata or {})
+            columns[column.name] = {"encoding": "WKB", "crs": crs}
+    if not columns:
+        return {}
+    primary = "geometry" if "geometry" in columns else next(iter(columns))
+    if len(columns) > 1:
+        log.info("%s has the geometries %s; %r is used", name, listing(columns), primary)
+    return {"primary_column": primary, "columns": columns}
+
+
+def _parquet_crs(stated: Any, metadata: dict[bytes, bytes]) -> Any:
+    """Parquet gives a system in full, by its number, or by a key of the file's metadata."""
+    if not stated:
+        return declared.WGS84
+    scheme, _, identifier = str(stated).partition(":")
+    if scheme == "srid":
+        return None if identifier == "0" else f"EPSG:{identifier}"
+    return metadata[identifier.encode()].decode() if scheme == "projjson" else stated
 
 
 def read_geojson(text: str, name: str) -> Features:
