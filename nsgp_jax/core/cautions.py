@@ -14,9 +14,9 @@ def cautions(data: Data) -> list[str]:
     values = data.values[~np.isnan(data.values)]
     if values.size and np.all((values == 0) | (values == 1)):
         notes.append(
-            "the values are all 0 or 1, and are modelled as Gaussian. The mean is then an indicator "
-            "kriging estimate of the chance of a 1, which can leave [0, 1]; the intervals and the "
-            "log score do not suit such data"
+            "the values are all 0 or 1, and are modelled as Gaussian. The mean is then indicator "
+            "kriging's estimate of the chance of a 1, which can leave [0, 1]; the intervals and "
+            "the log score do not suit such data"
         )
     if (far := strays(data.coords)).any():
         notes.append(
