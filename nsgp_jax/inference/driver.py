@@ -19,10 +19,11 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.wild import wild_notes
 from nsgp_jax.errors import check_choice, listing
 from nsgp_jax.host import on_host
+from nsgp_jax.inference import stations
 from nsgp_jax.inference.common.deferred import deferred_fit
 from nsgp_jax.inference.common.folding import fold_share, hull_points
 from nsgp_jax.inference.common.outliers import discounted
-from nsgp_jax.inference.common.result import NARROW_INTERVALS, Fit, Outcome
+from nsgp_jax.inference.common.result import NARROW_INTERVALS, Fit, Outcome, middle_draw
 from nsgp_jax.inference.common.runners import Runner, random_key, two_keys
 from nsgp_jax.inference.common.status import ADVICE, Status
 from nsgp_jax.inference.laplace import knots
@@ -87,7 +88,9 @@ def fit_model(
 
 def _completed(fit: Fit, mean_notes: list[str]) -> Fit:
     fit = dataclasses.replace(fit, notes=(*fit.notes, *mean_notes, *_data_notes(fit)))
-    return fit if fit.status == Status.NOT_FINITE.label else _with_levels(fit)
+    if fit.status == Status.NOT_FINITE.label:
+        return fit
+    return _allowing_for_levels(_with_levels(fit))
 
 
 def _data_notes(fit: Fit) -> list[str]:
@@ -211,32 +214,54 @@ def _site_levels(
     return model.at_sites(params, frame).factor.levels(residuals, missing)
 
 
+def _levels_of(fit: Fit) -> Float[np.ndarray, " n"]:
+    """Return each site's level: what its values keep once the mean's terms are taken out."""
+    values = model_values(fit.model, fit.data)
+    missing = gaps.missing_index(np.isnan(values))
+    frame = fit.frame_for() if missing.size else fit.frame
+    return np.asarray(_site_levels(fit.model.shared(), frame, middle_draw(fit), values, missing))
+
+
+def _fit_to_levels(fit: Fit, levels: Float[np.ndarray, " n"], mean: Mean) -> Fit | None:
+    """Return a stationary model of the levels, unless they are too few or all the same."""
+    places = len(np.unique(fit.data.coords, axis=0))
+    terms = len(mean.labels(fit.data.coords.shape[1]))
+    if places < 5 + terms or not levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
+        return None
+    solver = fit.model.solver if len(levels) > MOST_AVERAGED else "auto"
+    stationary = Model(mean=mean, solver=solver)
+    checked = checked_problem(stationary, Data(fit.data.sites, levels), every_site=True)
+    # Where the axes need not share a unit, only the warp says what a distance is. A slope on a
+    # coordinate must stay in the data's own axes.
+    unitless = standard_axes(fit.model, fit.data.sites) is not None
+    moves = unitless and mean.kind not in ("linear", "quadratic")
+    axes = fitted_axes(fit.model.warp, fit.frame, fit.draws) if moves else None
+    if len(levels) > MOST_AVERAGED:
+        return _fit(*checked, axes, "ml", 0, {"standard_errors": False}, lambda fit: fit)
+    if axes:
+        return _moved_back(averaged_fit(*axes.enter(*checked)), *checked[:2], axes)
+    return averaged_fit(*checked)
+
+
 def _with_levels(fit: Fit) -> Fit:
     """Add the sites' levels and a stationary model of them, to carry them to new sites."""
     if fit.model.mean.kind != "site" or fit.data.covariance is not None:
         return fit
-    shared, varying = fit.thinned(1)
-    params = shared | {name: values[0] for name, values in varying.items()}
-    values = model_values(fit.model, fit.data)
-    missing = gaps.missing_index(np.isnan(values))
-    frame = fit.frame_for() if missing.size else fit.frame
-    levels = np.asarray(_site_levels(fit.model.shared(), frame, params, values, missing))
-    mean, level_fit = Mean(covariates=fit.model.mean.covariates).bound(fit.data), None
-    places = len(np.unique(fit.data.coords, axis=0))
-    if places >= 5 + len(mean.labels(1)) and levels.std() > 1e-6 * np.sqrt(fit.frame.variance):
-        solver = fit.model.solver if len(levels) > MOST_AVERAGED else "auto"
-        stationary = Model(mean=mean, solver=solver)
-        checked = checked_problem(stationary, Data(fit.data.sites, levels), every_site=True)
-        # Where the axes need not share a unit, only the warp says what a distance is.
-        unitless = standard_axes(fit.model, fit.data.sites) is not None
-        axes = fitted_axes(fit.model.warp, fit.frame, fit.draws) if unitless else None
-        if len(levels) > MOST_AVERAGED:
-            level_fit = _fit(*checked, axes, "ml", 0, {"standard_errors": False}, lambda fit: fit)
-        elif axes:
-            level_fit = _moved_back(averaged_fit(*axes.enter(*checked)), *checked[:2], axes)
-        else:
-            level_fit = averaged_fit(*checked)
+    levels = _levels_of(fit)
+    mean = Mean(covariates=fit.model.mean.covariates).bound(fit.data)
+    level_fit = _fit_to_levels(fit, levels, mean)
     fit = dataclasses.replace(fit, levels=levels, level_fit=level_fit)
     if level_fit is not None and len(levels) <= MOST_AVERAGED:
         level_fit.diagnostics["tail_freedom"] = tail_freedom(fit)
     return fit
+
+
+def _allowing_for_levels(fit: Fit) -> Fit:
+    """Widen the slopes' standard errors if the stations have levels that the mean lacks."""
+    if (within := stations.within_stations_if_levels(fit)) is None:
+        return fit
+    levels = _levels_of(fit)
+    mean = stations.across_stations(fit.model.mean)
+    has_terms = bool(mean.labels(fit.data.coords.shape[1]))
+    level_fit = _fit_to_levels(fit, levels, mean) if has_terms else None
+    return stations.with_station_errors(fit, within, levels, level_fit)

@@ -88,7 +88,8 @@ class Fit:
         weights: One for each draw; they sum to 1.
         diagnostics: Figures that depend on the method, such as `log_likelihood`, `rhat`,
             `pareto_k` and `fold_probability`.
-        standard_errors: Those of maximum likelihood estimates that are not on a bound.
+        standard_errors: Those of maximum likelihood estimates that are not on a bound. If stations
+            have levels that the mean lacks, those of `beta` allow for them, under any method.
         bootstrap: Least-squares estimates from resampled times, laid out like `draws`.
             Intervals, predictions and simulations use them in place of the estimate.
         notes: What the user should know, in plain words.
@@ -156,6 +157,10 @@ class Fit:
             found["anisotropy_angle"] = (
                 (found["anisotropy_angle"] - centre + 90) % 180 + centre - 90
             )
+        if "beta" in self.standard_errors and len(beta := found["beta"]) > 1:
+            # The draws know nothing of the stations' levels, and the standard errors do.
+            widening = self.standard_errors["beta"] / beta.std(axis=0)
+            found["beta"] = beta.mean(axis=0) + widening * (beta - beta.mean(axis=0))
         tails = [(1 - level) / 2, (1 + level) / 2]
         return {k: np.quantile(v, tails, axis=0) for k, v in found.items() if len(v) > 1}
 
@@ -216,8 +221,7 @@ class Fit:
         moved = self.model.timed or not self.model.warp.traits.plain
         if not moved and "axes" not in self.frame.constants:
             return points.coords
-        shared, varying = self.thinned(1)
-        params = shared | {name: values[0] for name, values in varying.items()}
+        params = middle_draw(self)
         with on_host():
             return np.asarray(_warped(self.model, params, self.frame, Points(*points[:2], None)))
 
@@ -238,6 +242,21 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"Fit({self.model.describe()}; method={self.method!r}, status={self.status!r})"
+
+
+def middle_draw(fit: Fit) -> Params:
+    """Return every parameter at one typical draw."""
+    shared, varying = fit.thinned(1)
+    return shared | {name: values[0] for name, values in varying.items()}
+
+
+def level_coefficients(level_fit: Fit) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
+    """Return the coefficients of a model of the sites' levels, and their variances over its
+    draws, with the scale's estimate made unbiased."""
+    beta = level_fit.draws["beta"]
+    sites = len(level_fit.data.sites)
+    given_draw = np.diagonal(level_fit.draws["beta_covariance"].mean(axis=0))
+    return beta.mean(axis=0), given_draw * sites / (sites - beta.shape[1]) + beta.var(axis=0)
 
 
 @compiled_quickly
@@ -293,9 +312,28 @@ def estimate_captions(fit: Fit) -> list[str]:
     captions = [
         origin_caption(fit.model.mean, fit.data, fit.frame),
         cycle_caption(fit.model.mean, fit.data),
+        _level_slopes(fit),
         NARROW_INTERVALS if fit.method == "variational" else None,
     ]
     return [caption for caption in captions if caption]
+
+
+def _level_slopes(fit: Fit) -> str | None:
+    """Under site levels, the stations' covariates are in the model of the levels."""
+    if fit.levels is None or not fit.model.mean.covariates:
+        return None
+    if (level_fit := fit.level_fit) is None:
+        return "The levels are too few or too alike to regress on the covariates, which go unused."
+    mean = level_fit.model.mean
+    terms = mean.labels(fit.data.coords.shape[1])
+    estimates = [
+        f"{term} {value:.4g} ({np.sqrt(variance):.2g})"
+        for term, value, variance in zip(terms, *level_coefficients(level_fit), strict=True)
+    ]
+    return (
+        f"Regression of the {len(fit.levels):,} sites' levels, with standard errors: "
+        f"{', '.join(estimates)}. {origin_caption(mean, level_fit.data, level_fit.frame)}"
+    )
 
 
 def diagnostic_figures(fit: Fit) -> dict[str, str]:
