@@ -10,6 +10,7 @@ from contextlib import nullcontext
 
 import typer
 
+from nsgp_jax.cli._streams import guarded_streams
 from nsgp_jax.cli._watching import watched
 from nsgp_jax.errors import FitError, InputError
 
@@ -64,12 +65,19 @@ def _spare_the_collector() -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exit 0 on success, 2 for bad input, 1 for a failed fit or write.
 
+    A reader that stops listening is no failure, and stops no work.
+
     Without `arguments`, the process is taken to be the command's own, and is tuned for it.
     """
     if arguments is None:
         _spare_the_collector()
     first = (sys.argv[1:] if arguments is None else arguments)[:1]
     commands = [name for name in first if name in COMMANDS] or COMMANDS
+    with guarded_streams():
+        _run(commands, arguments)
+
+
+def _run(commands: Sequence[str], arguments: Sequence[str] | None) -> None:
     logger, notes = logging.getLogger("nsgp_jax"), logging.StreamHandler(sys.stderr)
     level = logger.level
     logger.addHandler(notes)

@@ -50,13 +50,16 @@ def command(
     result = fit(model, data, seed=seed, **options)
     if not first:
         return
-    print(result.summary())
     if result.status == "not_finite":
+        print(result.summary())
         raise FitError("the fit ended as not_finite, and nothing was saved")
     # A fit that cannot be trusted is kept, but never in place of an earlier one.
     failed = result.status != "ok"
     path = out.with_suffix(f".{result.status}{out.suffix}") if failed and out.exists() else out
-    save(result, path)
+    try:
+        save(result, path)
+    finally:  # if the disk is full, the summary is all that is left of the work
+        print(result.summary(), flush=True)
     if failed:
         raise FitError(f"the fit ended as {result.status}; it is saved in {path} for inspection")
     for saved in checkpoint.glob("chains-*.npz"):
