@@ -27,8 +27,11 @@ LIMITS = {
     "replicates": Limit(1_000_000, 20_000, 1, "run several studies with different seeds"),
     "jointly simulated points": Limit(10_000, 64, 2, "simulate on a coarser grid"),
     "points simulated by blocks": Limit(10_000_000, 1200, 1, "simulate on a coarser grid"),
-    "gaps under autocorrelation": Limit(
-        5_000, 96, 2, "drop the sparsest sites, or fit without autocorrelation"
+    "values times the most gaps at a time": Limit(
+        100_000_000,
+        100,
+        1,
+        "drop the sparsest sites or times, fit a shorter period, or fit without autocorrelation",
     ),
 }
 

@@ -8,6 +8,7 @@ import typer
 
 from nsgp_jax.cli._common import At, GridSize, SavedFit, Seed, open_places
 from nsgp_jax.cli._reading import with_site_reading
+from nsgp_jax.cli._times import rows_or_places
 
 logger = logging.getLogger(__name__)
 
@@ -32,12 +33,13 @@ def command(
     reading: dict[str, Any],
 ) -> None:
     """Choose new sites among candidate places or grid points, best first."""
-    fit, sites, _ = open_places(fit_file, out, at, grid, reading)
+    fit, sites, where = open_places(fit_file, out, at, grid, reading)
     import numpy as np
 
     from nsgp_jax import design
     from nsgp_jax.io.write import write_predictions
 
+    sites, _ = rows_or_places(fit, sites, where, None)
     chosen = design(fit, sites, count=count, strategy=strategy, seed=seed)  # type: ignore[arg-type]
     write_predictions(
         out, sites.select(chosen), None, {"order": np.arange(count) + 1}, data=fit.data

@@ -5,6 +5,7 @@ from typing import Any
 
 from nsgp_jax.cli._common import At, GridSize, Out, SavedFit, Times, open_places
 from nsgp_jax.cli._reading import with_site_reading
+from nsgp_jax.cli._times import rows_or_places
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +25,7 @@ def command(
     from nsgp_jax.io.write import write_pieces
     from nsgp_jax.prediction.pieces import Pieces
 
+    sites, where = rows_or_places(fit, sites, where, time)
     pieces = Pieces(fit, sites, time or None)
     models = "; ".join(member.model.describe() for _, member in fit.members)
     write_pieces(

@@ -7,6 +7,7 @@ import typer
 
 from nsgp_jax.cli._common import At, GridSize, Out, SavedFit, Seed, Times, open_places
 from nsgp_jax.cli._reading import with_site_reading
+from nsgp_jax.cli._times import rows_or_places
 
 logger = logging.getLogger(__name__)
 
@@ -31,8 +32,9 @@ def command(
     fit, sites, where = open_places(fit_file, out, at, grid, reading)
     from nsgp_jax import simulate
     from nsgp_jax.io.write import write_predictions
-    from nsgp_jax.prediction.when import asked_times
+    from nsgp_jax.prediction.when import asked_times, has_row_times
 
+    sites, where = rows_or_places(fit, sites, where, time)
     values = simulate(
         fit,
         sites,
@@ -43,6 +45,6 @@ def command(
         seed=seed,
     )
     columns = {f"draw_{i + 1}": draw for i, draw in enumerate(values)}
-    times = asked_times(fit, time or None)
+    times = None if has_row_times(fit, sites) else asked_times(fit, time or None)
     write_predictions(out, where, times, columns, {"seed": seed, "status": fit.status}, fit.data)
     logger.info("wrote %s", out)

@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from nsgp_jax.arrays import Array, Float, Int
+from nsgp_jax.core.extent import centre_and_radius, mean_spacing
 from nsgp_jax.core.lattice import Stencil, stencil
 from nsgp_jax.kernels.correlations import distances
-from nsgp_jax.kernels.splines import centre_and_radius
 
 TIME = "(time)"
 """The covariate that holds each site's own time, in days if those are dates."""
@@ -47,10 +47,12 @@ class Constants(TypedDict, total=False):
     times: Float[Any, " T"]
     time_centre: Float[Any, ""]
     time_spread: Float[Any, ""]
+    time_bounds: Float[Any, " 2"]
     histories: Float[Any, "n T h"]
     history_means: Float[Any, " h"]
     mean_centres: Float[Any, "g d"]
     mean_width: Float[Any, ""]
+    mean_in_time: Float[Any, " w"]
     mean_shares: Float[Any, " g"]
     beta_start: Float[Any, " p"]
     beta_unit: Float[Any, " p"]
@@ -81,6 +83,7 @@ class Frame(NamedTuple):
         plan: The solver's own arrays.
         stencil: The sites' places on the lattice, if they have been looked up. It is not saved.
 
+    `radius` and `spacing` leave out stray sites; see `extent.py`.
     After a fit in standard axes (see `axes.py`), `radius` and `spacing` are measured in those.
     """
 
@@ -129,14 +132,14 @@ def site_frame(
         spacing = _mean_spacing(coords)
     elif spacing is None:
         apart = distances(coords)
-        spacing = jnp.mean(jnp.min(jnp.where(apart > 0, apart, jnp.inf), axis=1))
+        spacing = mean_spacing(jnp.min(jnp.where(apart > 0, apart, jnp.inf), axis=1))
     return Frame(coords, covariates, *centre_and_radius(coords), spacing, np.ones(()), {})
 
 
 def _mean_spacing(coords: Float[np.ndarray, "n d"]) -> Float[Array, ""]:
     apart = cdist(coords, coords)
     apart[apart == 0] = np.inf
-    return apart.min(axis=1).mean()
+    return mean_spacing(apart.min(axis=1))
 
 
 def spacing_by_tree(coords: Float[np.ndarray, "n d"]) -> Float[np.ndarray, ""]:
@@ -144,4 +147,4 @@ def spacing_by_tree(coords: Float[np.ndarray, "n d"]) -> Float[np.ndarray, ""]:
     places = coords[np.lexsort(coords.T[::-1])]
     places = places[np.append(True, np.diff(places, axis=0).any(axis=1))]
     tree = KDTree(places, balanced_tree=False, compact_nodes=False)
-    return np.asarray(tree.query(places[:: 1 + len(places) // 5000], [2])[0].mean())
+    return np.asarray(mean_spacing(tree.query(places[:: 1 + len(places) // 5000], [2])[0][:, 0]))

@@ -15,11 +15,16 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
+from nsgp_jax.prediction import forecast
 from nsgp_jax.prediction.draws import affordable_draws, map_draws
-from nsgp_jax.prediction.process import COMPONENTS, predict
+from nsgp_jax.prediction.laws import COMPONENTS
+from nsgp_jax.prediction.process import Prediction
+from nsgp_jax.prediction.rows import places_and_times
 from nsgp_jax.prediction.structure import krige_rows, local_at
-from nsgp_jax.prediction.targets import Places, as_sites, targets_of
+from nsgp_jax.prediction.targets import Places, targets_of
+from nsgp_jax.prediction.when import placed_rows
 from nsgp_jax.progress import stage
+from nsgp_jax.solvers.base import Asked
 
 Strategy = Literal["greedy", "variance", "conditional"]
 _CHUNK = 5000
@@ -34,7 +39,8 @@ def design(
 
     Args:
         fit: A fitted model.
-        candidates: Places, as in `predict`.
+        candidates: Places, as in `predict`. One with a time of its own stands for an observation
+            at that time.
         count: How many to choose.
         strategy: "greedy" takes, each time, the site that most lowers the prediction variance
             summed over the candidates. "variance" draws sites at random in proportion to their
@@ -57,7 +63,7 @@ def design(
         [2]
     """
     check_choice("strategy", strategy, Strategy)
-    sites = as_sites(fit, candidates)
+    sites = places_and_times(fit, candidates, None)[0]
     if not 1 <= count <= len(sites):
         raise InputError(f"count is {count}; give between 1 and the {len(sites)} candidates")
     if strategy != "greedy":
@@ -65,7 +71,9 @@ def design(
         if strategy == "conditional":
             variance = conditional_variance(fit, sites)
         else:
-            variance = np.atleast_2d(predict(fit, sites).latent_variance).mean(axis=0)
+            variance = np.atleast_2d(Prediction(fit, sites, False, None).latent_variance).mean(
+                axis=0
+            )
         rng, variance = np.random.default_rng(seed), variance + 1e-300
         return rng.choice(len(sites), count, replace=False, p=variance / variance.sum())
 
@@ -82,8 +90,14 @@ def design(
     return np.array(chosen)
 
 
-def _kriging_variance(model: Model, frame: Frame, params: Params, targets: Points) -> Array:
-    left = krige_rows(model, frame, params, targets, lambda own, _: own.sd[None])[0].variance[0]
+def _kriging_variance(
+    model: Model, frame: Frame, params: Params, targets: Points, asked: Asked | None
+) -> Array:
+    kriged, new = krige_rows(model, frame, params, targets, lambda own, _: own.sd[None])
+    left = kriged.variance[0]
+    if asked is not None:
+        fresh = forecast.bridge(model.time, params, asked).fresh[:, 0]
+        left += fresh * (model.process.diagonal(params, new) - left)
     return local_at(model, frame, params, targets).moment(2) * left
 
 
@@ -97,7 +111,8 @@ def conditional_variance(fit: Fit, sites: Sites) -> Float[np.ndarray, " m"]:
             chunk = slice(start, start + _CHUNK)
             targets = targets_of(member, sites.select(chunk), with_mean=False)
             frame = member.frame_for(targets)
-            found = map_draws(_kriging_variance, member, draws, targets, frame=frame)
+            asked = placed_rows(member, sites.select(chunk))
+            found = map_draws(_kriging_variance, member, draws, targets, asked, frame=frame)
             total[chunk] += weight * found.mean(axis=0)
     return total
 
@@ -116,13 +131,15 @@ def _error_covariance(
             )
             shared, varying = member.thinned(10)
             targets = targets_of(member, sites, with_mean=False)
+            asked = placed_rows(member, sites)
             draws = max((len(values) for values in varying.values()), default=1)
             for draw in range(draws):
                 params = shared | {name: values[draw] for name, values in varying.items()}
                 kriged, new = krige_rows(
                     model, frame, params, targets, lambda own, new: own.cross(new).T
                 )
-                error = model.process.between(params, new, new) - kriged.mean[0]
+                prior = model.process.between(params, new, new)
+                error = forecast.error_covariance(model.time, params, asked, prior, kriged.mean[0])
                 local = local_at(model, frame, params, targets)
                 sd = local.moment(2) ** 0.5
                 total += weight / draws * np.asarray(error) * np.outer(sd, sd)

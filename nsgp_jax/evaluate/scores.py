@@ -49,8 +49,10 @@ def errors(fit: Fit, data: Data) -> Errors:
     """Compare each held-out value with its predictive distribution."""
     if not isinstance(data, Data) or np.isnan(data.values).all():
         raise InputError("scoring needs ns.Data with at least one observed value")
-    timed = fit.data.replicated and data.replicated
-    if not timed and (len(data.values), len(fit.data.values)) != (1, 1):
+    fit_has_times = fit.data.replicated or fit.data.sites.times is not None
+    timed = fit_has_times and data.replicated
+    has_own_times = data.sites.times is not None
+    if not (timed or has_own_times) and (len(data.values), len(fit.data.values)) != (1, 1):
         raise InputError(
             f"the fit has {len(fit.data.values)} times and the data have {len(data.values)}; "
             "give observations with a time column if the fit has one"

@@ -16,10 +16,13 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.kernels.linalg import cholesky
 from nsgp_jax.kernels.vecchia import solve_lower
 from nsgp_jax.model.model import Model
+from nsgp_jax.prediction import forecast
 from nsgp_jax.prediction.draws import map_draws
 from nsgp_jax.prediction.structure import local_at
 from nsgp_jax.prediction.targets import targets_of
+from nsgp_jax.prediction.when import placed_rows
 from nsgp_jax.progress import Progress
+from nsgp_jax.solvers.base import Asked
 from nsgp_jax.solvers.neighbours import Surroundings, neighbourhoods
 from nsgp_jax.solvers.ordering import coarse_to_fine
 
@@ -27,13 +30,19 @@ _OWN, _WINDOW, _SITES = 64, 256, 512
 
 
 def _errors(
-    model: Model, frame: Frame, params: Params, sites: Int[Array, " w"], targets: Points
+    model: Model,
+    frame: Frame,
+    params: Params,
+    sites: Int[Array, " w"],
+    targets: Points,
+    asked: Asked | None,
 ) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
     """Return the covariance of the kriging errors from these sites, and the targets' noise."""
     near, local = model.at_rows(params, frame, sites), local_at(model, frame, params, targets)
     new = model.features(params, frame, targets, model.warp(params, frame, targets.coords))
     white, sd = solve_lower(cholesky(near.among()), near.cross(new).T), local.moment(2) ** 0.5
-    error = model.process.between(params, new, new) - white @ white.T
+    prior = model.process.between(params, new, new)
+    error = forecast.error_covariance(model.time, params, asked, prior, white @ white.T)
     return error * jnp.outer(sd, sd), local.noise(model) + 1e-12 * sd**2
 
 
@@ -63,7 +72,8 @@ def greedy_by_windows(fit: Fit, candidates: Sites, count: int) -> Int[np.ndarray
         sites, remaining, noise = around.of_all(images[window]), 0.0, 0.0
         for weight, one, draws, targets in members:
             points = jax.tree.map(lambda a: a[window], targets)
-            error, own = map_draws(_errors, one, draws, sites, points)
+            asked = placed_rows(one, candidates, window)
+            error, own = map_draws(_errors, one, draws, sites, points, asked)
             remaining, noise = remaining + weight * error[0], noise + weight * own[0]
         for site in np.flatnonzero(np.isin(window, chosen)):
             observe(np.asarray(remaining), np.asarray(noise), int(site))

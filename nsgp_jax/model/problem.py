@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsgp_jax.arrays import Array, Float, namespace
+from nsgp_jax.arrays import Array, Bool, Float, namespace
 from nsgp_jax.compiling import compiled
 from nsgp_jax.core import lattice
+from nsgp_jax.core.clock import clock_of
 from nsgp_jax.core.data import Data, Sites, as_days, numeric_times
 from nsgp_jax.core.frame import TIME, Frame, site_frame, spacing_by_tree
 from nsgp_jax.core.parameters import Params
@@ -19,8 +20,10 @@ from nsgp_jax.errors import InputError
 from nsgp_jax.model.model import Model
 from nsgp_jax.parts.means import with_regions
 from nsgp_jax.parts.sums import find_regions
+from nsgp_jax.parts.times import autocorrelation_bounds
 from nsgp_jax.solvers.gaps import Pattern, find_pattern
 from nsgp_jax.solvers.observations import Observations
+from nsgp_jax.solvers.serial import serial_pattern
 
 
 class Problem(NamedTuple):
@@ -62,6 +65,12 @@ def _solve(matrix: Float[Array, "p p"], right: Float[Array, " p"]) -> Float[Arra
         return np.nan * right
 
 
+def _pattern(
+    model: Model, missing: Bool[np.ndarray, "T n"], steps: Float[np.ndarray, " T"]
+) -> Pattern:
+    return serial_pattern(missing, steps) if model.autocorrelation else find_pattern(missing)
+
+
 @np.errstate(all="ignore")
 def build_problem(
     model: Model,
@@ -81,7 +90,7 @@ def build_problem(
     covariates = xp.zeros((n, 0)) if covariates is None else covariates
     times = xp.arange(count) * 1.0 if times is None else times
     seen = ~xp.isnan(values) | (pattern is None)  # a NaN that is no known gap must spread
-    pattern = pattern or find_pattern(np.zeros((count, n), bool), model.autocorrelation, None)
+    pattern = pattern or _pattern(model, np.zeros((count, n), bool), np.arange(count) * 1.0)
     frame = site_frame(coords, covariates, spacing).with_constants(times=times)
 
     frame = _with_time(model, frame, histories, seen)
@@ -109,7 +118,7 @@ def build_problem(
         _compress(tables[:, pattern.complete], model.mean.time_columns(frame)[pattern.complete]),
         tables[:, pattern.gappy],
         xp.asarray(pattern.missing),
-        xp.asarray(count * 1.0),
+        xp.asarray(float(len(pattern.complete) + len(pattern.gappy))),
         counts - site_means,
         pattern.serial,
         site_means,
@@ -134,7 +143,7 @@ def _with_time(model: Model, frame: Frame, histories: Array | None, seen: Array)
         found = _regions(frame._replace(constants={}), model.mean.regions)
         on_host = isinstance(frame.coords, np.ndarray)
         frame = with_regions(frame, *(jax.device_get(found) if on_host else found))
-    return frame
+    return model.mean.centred(frame, seen)
 
 
 def _compress(tables: Float[Array, "q c n"], in_time: Float[Array, "c w"]) -> Float[Array, "q r n"]:
@@ -198,7 +207,8 @@ def prepare(model: Model, data: Data) -> Problem:
     """Build the problem for data that have passed `check_problem`."""
     values = model_values(model, data)
     times = numeric_times(data) if data.covariance is None else np.arange(len(values)) * 1.0
-    pattern = find_pattern(np.isnan(values), model.autocorrelation, times)
+    steps = clock_of(data).steps(times) if model.autocorrelation else times
+    pattern = _pattern(model, np.isnan(values), steps)
     covariates = covariate_table(model, data.sites)
     spacing = spacing_by_tree(data.coords) if model.solver.local else None
     histories = histories_of(model, data)
@@ -209,6 +219,9 @@ def prepare(model: Model, data: Data) -> Problem:
         counts = np.full(len(data.sites), size - observations.site_means)
         observations = eqx.tree_at(lambda o: (o.times, o.counts), observations, (size, counts))
         frame = frame._replace(variance=np.diag(data.covariance).mean())
+    if model.autocorrelation:
+        bounds = autocorrelation_bounds(steps, model.fixed.get("autocorrelation", 0))
+        frame = frame.with_constants(time_bounds=bounds)
     if model.on_lattice:
         frame = with_stencil(frame.with_constants(**lattice.build(data.coords)))
     return Problem(frame._replace(plan=first_plan(model, frame, values)), observations)

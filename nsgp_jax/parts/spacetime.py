@@ -109,7 +109,9 @@ class SpaceTime(Built):
             (x, y, z), cos, sin = place.T, jnp.cos(angle), jnp.sin(angle)
             place = jnp.stack([cos * x + sin * y, cos * y - sin * x, z], axis=1)
         elif self.form == "drift":
-            place = place.at[:, : len(params["velocity"])].add(-time * params["velocity"])
+            place = (
+                jnp.asarray(place).at[:, : len(params["velocity"])].add(-time * params["velocity"])
+            )
         return jnp.hstack([place, params["speed"] * time])
 
     def between(self, params: Params, a: Features, b: Features) -> Float[Array, "n m"]:

@@ -154,7 +154,7 @@ def _conditioned(
 ) -> tuple[Moments, Any]:
     tables = tables / factor.process.sd
     found = forecast.condition(factor, series, tables, new)
-    if site is None or not forecast.carries_noise(model, series):
+    if site is None or not series.at_stations:
         return found, None
     return forecast.with_station_noise(model, factor, series, tables, new, site, found)
 

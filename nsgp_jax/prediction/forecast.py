@@ -1,4 +1,4 @@
-"""Kriging to times that the data lack.
+"""Kriging to times, and to stations' values, that the data lack.
 
 Times are a Markov chain, so a new one depends on the data only through the fitted times on either
 side of it. Everything here can be traced.
@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from nsgp_jax.arrays import Array, Float, Int
+from nsgp_jax.arrays import Array, Bool, Float, Int
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.model.model import Model
 from nsgp_jax.parts.covariances import Covariance, Features
-from nsgp_jax.solvers.base import Factor, Moments, Series
+from nsgp_jax.parts.times import Time
+from nsgp_jax.solvers.base import Asked, Factor, Moments, Process, Series
 
 
 class Bridge(NamedTuple):
@@ -24,12 +25,11 @@ class Bridge(NamedTuple):
     fresh: Float[Array, "t 1"]
 
 
-def _bridge(factor: Factor, series: Series) -> Bridge:
-    assert series.asked is not None
-    (_, place, sides, present, known), process = series.asked, factor.process
-    ends = known[sides]
-    left, right = jnp.where(present, process.time.between(process.params, ends, place), 0)
-    across = jnp.where(present.all(axis=0), process.time.between(process.params, *ends), 0)
+def bridge(time: Time, params: Params, asked: Asked) -> Bridge:
+    """Return how each time that is asked for follows from the data's."""
+    ends, present = jnp.asarray(asked.known)[asked.sides], asked.present
+    left, right = jnp.where(present, time.between(params, ends, asked.place), 0)
+    across = jnp.where(present.all(axis=0), time.between(params, *ends), 0)
     weights = jnp.stack([left - across * right, right - across * left]) / (1 - across**2)
     fresh = jnp.maximum(1 - weights[0] * left - weights[1] * right, 0)
     return Bridge(weights[..., None], across[:, None], fresh[:, None])
@@ -41,7 +41,8 @@ def condition(
     """Krige to new points at the times that are asked for."""
     if series.asked is None:
         return factor.condition(series, tables, new)
-    (weights, across, fresh), process = _bridge(factor, series), factor.process
+    process = factor.process
+    weights, across, fresh = bridge(process.time, process.params, series.asked)
     found = factor.condition(series._replace(rows=series.asked.sides.ravel()), tables, new)
     count, prior = len(fresh), process.covariance.diagonal(process.params, new)
     means = found.mean.reshape(len(tables), 2, count, -1)
@@ -52,6 +53,32 @@ def condition(
         shared += onward - across * own
     variance = jnp.sum(weights**2 * variances, axis=0) + 2 * weights[0] * weights[1] * shared
     return Moments(jnp.sum(weights * means, axis=1), variance + fresh * prior)
+
+
+def error_covariance(
+    time: Time,
+    params: Params,
+    asked: Asked | None,
+    prior: Float[Array, "m m"],
+    explained: Float[Array, "m m"],
+) -> Float[Array, "m m"]:
+    """Return the covariance of the kriging errors at points that each have an `asked` time, or that
+    share one of the data's. Every site is taken to report at each of the data's times.
+
+    `prior` is the points' covariance at one time, and `explained` the part of it that the sites
+    explain. Each is multiplied by its like in time.
+    """
+    if asked is None:
+        return prior - explained
+    weights = bridge(time, params, asked).weights[..., 0]
+    ends = jnp.asarray(asked.known)[asked.sides]
+    # A time's error is independent of the data's times, so one side of weights is enough.
+    explained_in_time = sum(
+        weight[:, None] * time.between(params, end[:, None], asked.place)
+        for weight, end in zip(weights, ends, strict=True)
+    )
+    prior_in_time = time.between(params, asked.place[:, None], asked.place)
+    return prior_in_time * prior - explained_in_time * explained
 
 
 class _Observed(Covariance):
@@ -82,9 +109,30 @@ def as_observed(
 
 
 def carries_noise(model: Model, series: Series) -> bool:
-    """Whether a station's noise lasts into a time that is asked for. At the data's own times the
-    prediction is of another observation, with noise of its own."""
+    """Whether a station's noise lasts into a new time."""
     return series.asked is not None and model.autocorrelation
+
+
+def unobserved(series: Series, site: Int[Array, " m"]) -> Bool[Array, "t m"]:
+    """Mark the stations' own values that the data lack: at a new time, or in a gap.
+
+    Their noise is correlated with that of the station's other values. Where a station has a value,
+    the prediction is of another observation, with noise of its own.
+    """
+    in_gap = jnp.isnan(jnp.asarray(series.values)[series.rows][:, site])
+    return ((series.rows < 0)[:, None] | in_gap) & (site >= 0)
+
+
+def timeline(process: Process, series: Series) -> tuple[Array, Array, Array | None]:
+    """Put the data's times and any new ones in order. Return where those that are asked for come,
+    where the data's come, and the correlation of each with the one before."""
+    count = len(series.values)
+    if series.asked is None:
+        own = jnp.arange(count) if series.serial is None else jnp.argsort(series.serial.rows)
+        return own[series.rows], own, process.carried(series.serial)
+    places = jnp.concatenate([series.asked.known, series.asked.place])
+    order, line = jnp.argsort(jnp.argsort(places, stable=True)), jnp.sort(places)
+    return order[count:], order[:count], process.time.between(process.params, line[:-1], line[1:])
 
 
 def with_station_noise(
@@ -98,11 +146,7 @@ def with_station_noise(
 ) -> tuple[Moments, Float[Array, "t m"]]:
     """Return the moments with what is left of each station's noise in the mean, and the factor on
     its nugget that makes the variance of its observation right."""
-    assert series.asked is not None
     observed, features = as_observed(model, factor, new, site)
-    found, own = (
-        condition(observed, series, tables, features),
-        series.asked.is_new[:, None] & (site >= 0),
-    )
+    found, own = condition(observed, series, tables, features), unobserved(series, site)
     share = (found.variance - latent.variance) / jnp.where(features[2] > 0, features[2], 1)
     return latent._replace(mean=jnp.where(own, found.mean, latent.mean)), jnp.where(own, share, 1)

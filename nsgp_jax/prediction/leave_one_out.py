@@ -16,8 +16,8 @@ from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.levels import left_out_levels
 from nsgp_jax.prediction.conditional import Law, Levels, left_out_law
 from nsgp_jax.prediction.draws import affordable_draws, map_draws
+from nsgp_jax.prediction.laws import LEVEL_NODES
 from nsgp_jax.prediction.mixture import Mixture, mixture_of
-from nsgp_jax.prediction.process import LEVEL_NODES
 from nsgp_jax.prediction.targets import series_of
 
 _MOST_NUMBERS = 10_000_000

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.process import Prediction
+from nsgp_jax.prediction.rows import places_and_times
 from nsgp_jax.prediction.tails import Tails
-from nsgp_jax.prediction.targets import Places, as_sites
-from nsgp_jax.prediction.when import asked_times, note_times
+from nsgp_jax.prediction.targets import Places
 from nsgp_jax.progress import Progress
 
 _PIECE_VALUES = 250_000
@@ -46,12 +46,12 @@ class Pieces:
     """Yields the mean, sd, sd_latent, q025, q975 and median for one run of points after another.
 
     Attributes:
-        times: Those predicted, or None for a single realisation.
+        times: Those predicted, or None for a single realisation or for places with their own.
     """
 
     def __init__(self, fit: Fit, at: Places, times: ArrayLike | None = None) -> None:
-        self.fit, self.sites, self.times = fit, as_sites(fit, at), asked_times(fit, times)
-        note_times(fit, self.sites, self.times)
+        self.fit = fit
+        self.sites, self.times = places_and_times(fit, at, times)
 
     def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
         count = len(self.sites)

@@ -9,23 +9,34 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from nsgp_jax.core import axis_names, projection
-from nsgp_jax.core.data import History, Sites
-from nsgp_jax.core.declared import coordinates, is_geo
+from nsgp_jax.core.data import Sites
+from nsgp_jax.core.declared import coordinates, in_degrees, is_geo
 from nsgp_jax.core.groups import firsts, groups
-from nsgp_jax.core.headings import ELAPSED, HEADINGS, key, role
+from nsgp_jax.core.headings import role
+from nsgp_jax.core.named_system import lonlat_of, system_of_bare
 from nsgp_jax.core.sites import as_numbers, as_times
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.limits import check_limit
+from nsgp_jax.prediction.place_columns import (
+    are_like,
+    history_of,
+    site_names,
+    time_column,
+    with_coordinates,
+)
 
 _DEGREES = ("lon", "lat")
 
 logger = logging.getLogger(__name__)
 
 
-def in_plane_of(own: Sites, at: Any) -> Sites:
-    """Match labelled places by name, project degrees, and refuse what fits neither way."""
+def in_plane_of(own: Sites, at: Any, record: np.ndarray | None = None) -> Sites:
+    """Match labelled places by name, project degrees, and refuse what fits neither way.
+
+    Given the `record` of a network's times, each row of a table keeps any time of its own.
+    """
     declared = isinstance(at, Sites) and at.crs is not None
-    sites = at if isinstance(at, Sites) else _read(own, at)
+    sites = at if isinstance(at, Sites) else _read(own, at, record)
     check_limit("grid points", len(sites))
     if projection.on_sphere(own.crs) and sites.lonlat is None:
         sites = _onto_sphere(own, sites)
@@ -45,11 +56,24 @@ def in_plane_of(own: Sites, at: Any) -> Sites:
         sites = _with_coords(sites, table[_columns(own, table)].to_numpy(), sites.crs)
         sites.axes = own.axes
     if own.crs is not None and not declared and sites.lonlat is None:
-        _check_not_degrees(own, sites.coords)
-        sites = _with_coords(sites, sites.coords, own.crs)
+        sites = _from_bare_numbers(own, sites)
     if not _near(sites.coords, own.coords, 3.0).any():
         logger.warning("every point is far from the fitted sites; check the coordinates' units")
     return sites.coded_like(own)
+
+
+def _from_bare_numbers(own: Sites, sites: Sites) -> Sites:
+    """They are kilometres in the fit's plane; or, if too large for that, in the unit of the system
+    that the fit's sites came in."""
+    assert own.crs is not None
+    source = own.source_crs if own.source_crs and not in_degrees(own.source_crs) else own.crs
+    if "+proj=aeqd" not in source and (system := system_of_bare(sites.coords, source)):
+        lonlat = lonlat_of(sites.coords, system, "the points")
+        sites = _with_coords(sites, _projected(own, lonlat), own.crs)
+        sites.lonlat, sites.source_crs = lonlat, system
+        return sites
+    _check_not_degrees(own, sites.coords)
+    return _with_coords(sites, sites.coords, own.crs)
 
 
 def _onto_sphere(own: Sites, sites: Sites) -> Sites:
@@ -72,53 +96,59 @@ def _onto_sphere(own: Sites, sites: Sites) -> Sites:
     return moved
 
 
-def _from_geopandas(own: Sites, at: Any) -> Sites:
+def _from_geopandas(own: Sites, at: Any, record: np.ndarray | None) -> Sites:
     """A fit with no coordinate system takes columns of its own axes, or else the bare points."""
     table = pd.DataFrame(at)
     axes = own.axes or axis_names.AXES[: own.coords.shape[1]]
     if own.crs is None and axis_names.find(table, axes):
-        return _read(own, table)
+        return _read(own, table, record)
     points, crs = coordinates(at, planar=own.crs is None)
     if crs is None and own.crs is not None and axis_names.find(table, _DEGREES):
-        return _read(own, table)
+        return _read(own, table, record)
     if crs is None and own.crs is not None:
         raise InputError("the points declare no coordinate system; give them one with set_crs")
     if own.crs is None and "x" in points:
         points = points.iloc[:, : len(axes)].rename(columns=dict(zip("xyz", axes, strict=False)))
     others = [c for c in table if role(c) not in axis_names.AXES or c in own.covariates]
-    sites = _read(own, table[others].assign(**{name: points[name].to_numpy() for name in points}))
+    located = table[others].assign(**{name: points[name].to_numpy() for name in points})
+    sites = _read(own, located, record)
     sites.source_crs = crs
     return sites
 
 
-def _read(own: Sites, at: Any) -> Sites:
+def _read(own: Sites, at: Any, record: np.ndarray | None) -> Sites:
     if is_geo(at):
-        return _from_geopandas(own, at)
+        return _from_geopandas(own, at, record)
     table = _table(own, at)
     if not isinstance(table, pd.DataFrame) or not axis_names.of(table):
         return Sites(table)
-    table = table.copy(deep=False)
-    time = _time_column(own, table)
-    if time is None or own.times is not None:
-        return _from_table(own, table, time)
-    return _from_long_table(own, table, time)
+    table = with_coordinates(own, table.copy(deep=False))
+    if own.times is not None:
+        return _from_table(own, table, time_column(own, table))
+    is_long = bool(own.histories.keys() & set(table.columns))
+    may_have_times = record is not None and table.shape[1] + table.index.nlevels > 2
+    time = time_column(own, table) if is_long or may_have_times else None
+    if time is None:
+        return _from_table(own, table, None)
+    if is_long and (record is None or _is_whole_record(own, table, time, record)):
+        return _from_long_table(own, table, time)
+    assert record is not None
+    if not are_like(time, record):
+        return _from_table(own, table, None)
+    rows = _from_table(own, table, time)
+    if (names := site_names(table)) is not None:
+        rows._names = tuple(map(str, names))
+    return rows
 
 
-def _time_column(own: Sites, table: pd.DataFrame) -> pd.Series | None:
-    """Take the rows' times out of the table, if the fit has a use for them."""
-    if own.times is None and not own.histories.keys() & set(table.columns):
-        return None
-    for word in (*HEADINGS["time"], *ELAPSED):
-        if found := [name for name in (*table.columns, *table.index.names) if key(name) == word]:
-            if word not in (*ELAPSED, "time") and "hour" in map(key, table.columns):
-                raise InputError(
-                    f"the time is split over {found[0]!r} and the hour; join them in a column "
-                    "time, or give ns.read_sites(table, like=fit.data)"
-                )
-            if found[0] in table:
-                return table.pop(found[0]) if found[0] not in own.covariates else table[found[0]]
-            return pd.Series(table.index.get_level_values(found[0]), table.index)
-    return None
+def _is_whole_record(own: Sites, table: pd.DataFrame, time: pd.Series, record: np.ndarray) -> bool:
+    """Whether a long table holds every place at just the fit's times, which text always must."""
+    if record.dtype.kind not in "Miuf":
+        return True
+    if not are_like(time, record) or not np.array_equal(np.unique(as_times(time)), np.sort(record)):
+        return False
+    histories = _from_long_table(own, table, time).histories.values()
+    return not any(np.isnan(history.values).any() for history in histories)
 
 
 def _from_long_table(own: Sites, table: pd.DataFrame, time: pd.Series) -> Sites:
@@ -128,9 +158,8 @@ def _from_long_table(own: Sites, table: pd.DataFrame, time: pd.Series) -> Sites:
         table.drop(columns=list(own.histories), errors="ignore").reset_index(drop=True),
         None,
     )
-    named = [name for name in (*table.columns, *table.index.names) if role(name) == "site"][:1]
-    names = [table[n] if n in table else table.index.get_level_values(n) for n in named]
-    site = groups(*(rows.coords + 0.0).T, *map(np.asarray, names))
+    names = site_names(table)
+    site = groups(*(rows.coords + 0.0).T, *([] if names is None else [names]))
     first = firsts(site)
     for name, column in rows.covariates.items():
         if (column != column[first][site]).any():
@@ -139,28 +168,12 @@ def _from_long_table(own: Sites, table: pd.DataFrame, time: pd.Series) -> Sites:
                 "number a site; correct it"
             )
     sites = rows.select(first)
-    sites._names, sites.rows = tuple(map(str, np.asarray(names[0])[first])) if names else None, None
+    sites._names = None if names is None else tuple(map(str, names[first]))
+    sites.rows = None
     for name in (name for name in own.histories if name in table):
         numbers = as_numbers(f"covariate {name!r}", table[name])
-        sites.histories[name] = _history(name, own.histories[name].times, time, site, numbers)
+        sites.histories[name] = history_of(name, own.histories[name].times, time, site, numbers)
     return sites
-
-
-def _history(
-    name: str, known: np.ndarray, time: pd.Series, site: np.ndarray, numbers: np.ndarray
-) -> History:
-    moments = time.to_numpy().astype(str) if known.dtype.kind == "U" else as_times(time)
-    if time.isna().any() or (moments.dtype.kind == "M") != (known.dtype.kind == "M"):
-        raise InputError(f"give every row a time like those of the fit, such as {known[0]}")
-    if known.dtype.kind in "iu" and (moments % 1 == 0).all():
-        moments = moments.astype(known.dtype)
-    times, row = np.unique(moments, return_inverse=True)
-    check_limit("observations", len(times) * (int(site.max()) + 1))
-    values, given = np.full((len(times), site.max() + 1), np.nan), ~np.isnan(numbers)
-    values[row[given], site[given]] = numbers[given]
-    if (values[row, site] != numbers)[given].any() or np.isinf(numbers).any():
-        raise InputError(f"covariate {name!r} needs one finite number for each place and time")
-    return History(times, values)
 
 
 def _from_table(own: Sites, table: pd.DataFrame, times: pd.Series | None) -> Sites:

@@ -5,6 +5,7 @@ from jaxtyping import Int
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from nsgp_jax.core.clock import clock_of
 from nsgp_jax.core.data import Data, Sites, numeric_times
 from nsgp_jax.core.frame import Points
 from nsgp_jax.errors import InputError
@@ -15,15 +16,18 @@ from nsgp_jax.prediction.places import in_plane_of
 from nsgp_jax.prediction.when import history_at, placed, time_rows
 from nsgp_jax.solvers import gaps
 from nsgp_jax.solvers.base import Series
+from nsgp_jax.solvers.serial import in_order, rounded_up
 
 Places = Sites | Data | ArrayLike
 
 
-def as_sites(fit: Fit, at: Places) -> Sites:
-    """Return the places as `Sites` in the plane of the fit."""
+def as_sites(fit: Fit, at: Places, *, with_row_times: bool = False) -> Sites:
+    """Return the places as `Sites` in the plane of the fit. After a fit to a network, the rows of
+    a table keep their times only `with_row_times`."""
     if not isinstance(fit, Fit):
         raise InputError(f"the fit is a {type(fit).__name__}; give the result of ns.fit or ns.load")
-    return in_plane_of(fit.data.sites, at.sites if isinstance(at, Data) else at)
+    record = fit.data.times if with_row_times else None
+    return in_plane_of(fit.data.sites, at.sites if isinstance(at, Data) else at, record)
 
 
 def matching_sites(fit: Fit, sites: Sites) -> Int[np.ndarray, " m"]:
@@ -82,10 +86,20 @@ def series_of(fit: Fit, times: np.ndarray | None = None, recent: Data | None = N
     data = recent or fit.data
     values = model_values(fit.model, data) - (0 if fit.levels is None else fit.levels)
     missing, rows = np.isnan(values), time_rows(data, times)
-    serial = gaps.find_pattern(missing, fit.model.autocorrelation, numeric_times(data)).serial
-    index = gaps.missing_index(missing)
-    if recent and serial and index.size:  # so that one program serves many origins
-        index, cells = gaps.rounded_up(index, serial[1], len(data.sites))
-        serial = serial[0], cells
-    asked = placed(data, times) if times is not None and (rows < 0).any() else None
+    index, serial, asked = gaps.missing_index(missing), None, None
+    clock = clock_of(fit.data)  # the parameters refer to the fit's steps, whatever is recent
+    steps = clock.steps(numeric_times(data))
+    if fit.model.autocorrelation:
+        serial = in_order(missing, steps)
+        if recent and index.size:
+            index, serial = rounded_up(index, serial, len(data.sites))
+    if times is not None and (rows < 0).any():
+        asked = placed(data, times, steps, clock)
     return Series(values, index, serial, rows, asked)
+
+
+def with_stations(series: Series, targets: Points) -> Series:
+    """Say in the series whether any target is a station whose noise can be predicted."""
+    unobserved = series.asked is not None or series.missing.size > 0
+    stations = np.any(np.asarray(targets.site) >= 0)
+    return series._replace(at_stations=bool(series.serial and unobserved and stations))

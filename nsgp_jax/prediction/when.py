@@ -2,21 +2,21 @@
 
 import logging
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from nsgp_jax.core.clock import Clock, are_whole, clock_of
 from nsgp_jax.core.data import Data, Sites, as_days, numeric_times
+from nsgp_jax.core.offsets import in_utc
 from nsgp_jax.core.sites import as_times
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.limits import check_limit
-from nsgp_jax.solvers import gaps
 from nsgp_jax.solvers.base import Asked
-
-_NEARLY_WHOLE = 0.15  # months differ in length by a tenth
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +38,8 @@ def asked_times(fit: Fit, times: ArrayLike | None) -> np.ndarray | None:
                 "order; give some of those, or fit data whose times are dates or numbers"
             )
         return asked
+    if own.dtype.kind == "M":
+        asked = in_utc(asked)
     found = None
     with suppress(ValueError):
         dated = own.dtype.kind == "M" and asked.dtype.kind == "U"
@@ -55,6 +57,11 @@ def asked_times(fit: Fit, times: ArrayLike | None) -> np.ndarray | None:
     return found.astype(own.dtype) if whole else found
 
 
+def has_row_times(fit: Fit, sites: Sites) -> bool:
+    """Whether the fit is of a network, and each of these places has a time of its own."""
+    return fit.data.times is not None and sites.times is not None
+
+
 def time_rows(data: Data, times: np.ndarray | None) -> Int[np.ndarray, " t"]:
     """Return the position of each of these times among those of the data, or -1."""
     if data.times is None or times is None:
@@ -62,32 +69,46 @@ def time_rows(data: Data, times: np.ndarray | None) -> Int[np.ndarray, " t"]:
     return pd.Index(data.times).get_indexer(pd.Index(times))
 
 
-def placed(data: Data, times: np.ndarray) -> Asked:
-    """Place times, of which some are new, on the scale of the steps between the data's."""
-    days, order = as_days(times), np.argsort(own := numeric_times(data))
-    own = own[order]
-    step = np.median(np.diff(own)) if len(own) > 1 else 1.0
-    known = np.append(0.0, np.cumsum(gaps.time_steps(own)))
-    beyond = (np.minimum(days - own[0], 0) + np.maximum(days - own[-1], 0)) / step
-    place = np.interp(days, own, known) + beyond
-    is_new, whole = ~np.isin(days, own), np.rint(place)
-    place = np.where((np.abs(place - whole) < _NEARLY_WHOLE) & ~np.isin(whole, known), whole, place)
-    after = np.searchsorted(own, days, side="right")
-    sides, present = (
-        np.stack([after - 1, after]),
-        np.stack([after > 0, (after < len(own)) & is_new]),
-    )
-    return Asked(days, place, order[sides.clip(0, len(own) - 1)], present, known[order.argsort()])
+def placed(data: Data, times: np.ndarray, known: Float[np.ndarray, " T"], clock: Clock) -> Asked:
+    """Place times, of which some are new, among the data's, which are at the `known` steps."""
+    days, own = as_days(times), numeric_times(data)
+    order = np.argsort(own)
+    after = np.searchsorted(own[order], days, side="right")
+    sides = order[np.clip([after - 1, after], 0, len(own) - 1)]
+    is_new = ~np.isin(days, own)
+    present = np.stack([after > 0, (after < len(own)) & is_new])
+    # A calendar may have moved a time onto its mark, past one that is very near it.
+    earliest = np.where(present[0], known[sides[0]], -np.inf)
+    latest = np.where(present[1], known[sides[1]], np.inf)
+    place = np.where(is_new, np.clip(clock.steps(days), earliest, latest), earliest)
+    return Asked(days, place, sides, present, known)
+
+
+def placed_rows(fit: Fit, sites: Sites, rows: Any = slice(None)) -> Asked | None:
+    """Place the times of some places among a network's, if they have their own."""
+    if not has_row_times(fit, sites):
+        return None
+    assert sites.times is not None
+    clock = clock_of(fit.data)
+    return placed(fit.data, sites.times[rows], clock.steps(numeric_times(fit.data)), clock)
 
 
 def note_times(fit: Fit, sites: Sites, times: np.ndarray | None) -> None:
     """Say where the answer may not be what the user expects."""
     models = [member.model for _, member in fit.members]
+    times = sites.times if has_row_times(fit, sites) else times
     if (time_rows(fit.data, times) < 0).any() and not any(m.autocorrelation for m in models):
         logger.warning(
             "the fit takes its times to be independent, so at a new time it can only give the "
             "climate; to forecast, fit with autocorrelation"
         )
+    if fit.model.autocorrelation and "time_bounds" not in fit.frame.constants:
+        steps = clock_of(fit.data).steps(numeric_times(fit.data))
+        if not are_whole(steps):
+            logger.warning(
+                "the fit's times are uneven, and the version that made it rounded their intervals "
+                "to whole steps; fit again, so that the autocorrelation follows the real ones"
+            )
     untimed = times is None and sites.times is None
     if untimed and any(model.timed or model.mean.own_times for model in models):
         logger.warning(

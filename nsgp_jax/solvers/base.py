@@ -16,6 +16,7 @@ from nsgp_jax.kernels.linalg import add_diagonal
 from nsgp_jax.parts.covariances import Covariance, Features, take_rows
 from nsgp_jax.parts.times import Time
 from nsgp_jax.solvers.observations import Observations
+from nsgp_jax.solvers.serial import Serial, markov
 
 LARGE_MODELS = "the default model, or gp with a constant mean and independent times"
 
@@ -42,9 +43,9 @@ class Process(NamedTuple):
         """Return the covariance of Z between the sites and other points."""
         return self.covariance.between(self.params, self.features, new)
 
-    def carried(self, serial: tuple[Any, Any] | None) -> Any:
+    def carried(self, serial: Serial | None) -> Any:
         """Return the correlation of consecutive times, or None if they are independent."""
-        return serial and self.time.carried(self.params, serial[0])
+        return serial and self.time.between(self.params, serial.steps[:-1], serial.steps[1:])
 
     def at(self, rows: Int[Array, " w"]) -> "Process":
         """Return the process at some of the sites."""
@@ -85,14 +86,16 @@ class Asked(NamedTuple):
 class Series(NamedTuple):
     """The transformed values less any site levels, with NaN in the gaps, and the gaps' index.
 
-    `rows` are the times to predict, unless others are `asked`.
+    `rows` are the times to predict, unless others are `asked`; a new one has the row -1.
+    `at_stations` says that times are correlated and that some of the places are fitted sites.
     """
 
     values: Float[Any, "T n"]
     missing: Int[Any, "T g"]
-    serial: tuple[Int[Any, " steps"], Int[Any, "2 M"]] | None
+    serial: Serial | None
     rows: Int[Any, " t"]
     asked: Asked | None = None
+    at_stations: bool = False
 
 
 def complete_series(values: Float[Any, "T n"]) -> Series:
@@ -146,6 +149,13 @@ class Factor(eqx.Module):
     def levels(self, residuals: Float[Array, "T n"], missing: Int[Array, "T g"]) -> Array:
         """Estimate each site's level. Without gaps, its mean is best."""
         return jnp.nanmean(residuals, axis=0)
+
+    def serial_levels(self, residuals: Float[Array, "T n"], series: Series) -> Float[Array, " n"]:
+        """Estimate each site's level when times are correlated. Without gaps, a weighted mean is
+        best, in which readings that are close in time count for less."""
+        assert series.serial is not None
+        weights = markov(self.process.carried(series.serial), True)[0].level
+        return weights @ residuals[series.serial.rows] / jnp.sum(weights)
 
     def matrix(self, *, standardised: bool = False) -> Float[Array, "n n"]:
         """Return the covariance of one time's observations; see `needs_matrix`."""

@@ -12,7 +12,7 @@ from nsgp_jax.core.part import register
 from nsgp_jax.kernels.linalg import add_diagonal, cholesky, invert, invert_lower, whitened_norms
 from nsgp_jax.limits import check_limit
 from nsgp_jax.parts.covariances import Features, take_rows
-from nsgp_jax.solvers import gaps
+from nsgp_jax.solvers import gaps, serial
 from nsgp_jax.solvers.base import Factor, Moments, Process, Series, Solver
 from nsgp_jax.solvers.observations import Observations
 
@@ -50,10 +50,13 @@ class DenseFactor(Factor):
             def at_gaps(rows: Array) -> Array:
                 return gaps.rows_at_gaps(precision @ cross, series.missing[rows])
 
-            now, following = at_gaps(series.rows), (series.rows + 1) % len(series.values)
+            now = at_gaps(series.rows)
             added = jnp.sum(now * (filled.covariance[series.rows] @ now), axis=1)
             if series.asked is None or filled.onward is None:
                 return Moments(solved @ cross, variance + added)
+            assert series.serial is not None
+            in_order = series.serial.rows
+            following = jnp.roll(in_order, -1)[jnp.argsort(in_order)[series.rows]]
             onward = jnp.sum(now * (filled.onward[series.rows] @ at_gaps(following)), axis=1)
             return Moments(solved @ cross, variance + added, jnp.stack([added, onward]))
 
@@ -97,13 +100,22 @@ class DenseFactor(Factor):
         pull = precision @ filled.tables[0].sum(axis=0)
         return means + jnp.linalg.solve(len(residuals) * precision - lost.T @ lost, pull)
 
+    def serial_levels(self, residuals: Float[Array, "T n"], series: Series) -> Float[Array, " n"]:
+        if not series.missing.size:
+            return super().serial_levels(residuals, series)
+        assert series.serial is not None
+        means, rows = jnp.nanmean(residuals, axis=0), series.serial.rows
+        table, carried = jnp.nan_to_num(residuals - means), self.process.carried(series.serial)
+        index = series.missing[rows]
+        return means + serial.serial_levels(self.matrix(), carried, table[rows], index)
+
     def _fill(self, series: Series, precision: Array, tables: Array) -> gaps.Filled:
         """Put conditional means in the gaps."""
         tables = jnp.where(jnp.isnan(series.values), 0, tables)
         if series.serial is None:
             return gaps.fill_independent(precision, tables, series.missing)
-        in_time = gaps.markov(self.process.carried(series.serial), False)[0]
-        return gaps.fill_serial(precision, in_time, tables, series.missing, series.serial[1])
+        carried = self.process.carried(series.serial)
+        return serial.fill_serial(precision, carried, tables, series.missing, series.serial)
 
 
 def _in_tiles(work: Callable[[Features], Any], new: Features, sites: int) -> Any:

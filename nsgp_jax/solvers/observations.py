@@ -11,6 +11,7 @@ from nsgp_jax.arrays import Array, Float, Int
 from nsgp_jax.kernels.linalg import cut_off, gram, invert
 from nsgp_jax.kernels.shp import ScaledGaussian
 from nsgp_jax.solvers import gaps
+from nsgp_jax.solvers.serial import Serial, serial_forms
 
 
 class Observations(eqx.Module):
@@ -19,10 +20,11 @@ class Observations(eqx.Module):
     Attributes:
         complete: Rows with the same scatter as the complete times. There are at most about n, so
             the cost of the likelihood does not grow with T.
-        gappy: The other times, with zeros in the gaps. Under autocorrelation, every time.
+        gappy: The other times, with zeros in the gaps. Under autocorrelation, every time that has
+            a value, from the earliest to the latest.
         counts: The number of observations at each site, less one if its level is integrated out.
             A site whose count is zero says nothing of the others, and is cut off from them.
-        serial: Under autocorrelation, the steps between times and the list of missing cells.
+        serial: Under autocorrelation, the times of `gappy`.
     """
 
     complete: Float[Array, "q r n"]
@@ -30,7 +32,7 @@ class Observations(eqx.Module):
     missing: Int[Array, "g m"]
     times: Float[Array, ""]
     counts: Float[Array, " n"]
-    serial: tuple[Int[Array, " steps"], Int[Array, "2 M"]] | None
+    serial: Serial | None
     site_means: bool = eqx.field(static=True)
 
     @property
@@ -57,13 +59,12 @@ class Observations(eqx.Module):
             forms, log_det = gram(covariance, complete)
             return forms, dof * log_det + self.site_means * n * jnp.log(self.times)
 
-        precision, log_det = invert(covariance)
         if self.serial is not None and carried is not None:
-            in_time, share = gaps.markov(carried, self.site_means)
-            filled = gaps.fill_serial(precision, in_time, gappy, self.missing, self.serial[1], kept)
-            total = dof * log_det + jnp.sum(kept) * share + filled.log_det
-            return _pair(filled.solved, filled.tables), total
+            return serial_forms(
+                covariance, carried, gappy, self.missing, self.serial.cells, kept, self.site_means
+            )
 
+        precision, log_det = invert(covariance)
         filled = gaps.fill_independent(precision, gappy, self.missing)
         forms = _pair(complete @ precision, complete) + _pair(filled.solved, filled.tables)
         total = self.times * log_det + filled.log_det

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import nsgp_jax as ns
 from nsgp_jax.cli import main
 from nsgp_jax.io.write import make_grid, write_pieces, write_predictions
-from nsgp_jax.prediction import pieces, process
+from nsgp_jax.prediction import laws, pieces
 
 from samples import stand_in
 
@@ -31,14 +31,12 @@ def fit():
 
 
 def test_the_command_kriges_each_point_once_in_pieces_of_one_size(fit, tmp_path, monkeypatch):
-    sizes, laws = [], process._Member.laws
+    sizes, work = [], laws._Member.laws
     whole = ns.predict(fit, make_grid(DATA, 5).sites)
     expected = {"mean": whole.mean, "sd": whole.variance**0.5, "q025": whole.quantile(0.025)}
     expected |= {"sd_latent": whole.latent_variance**0.5, "median": whole.median}
-    monkeypatch.setattr(process, "_CHUNK_VALUES", 12)
-    monkeypatch.setattr(
-        process._Member, "laws", lambda m, i, p: sizes.append(len(i)) or laws(m, i, p)
-    )
+    monkeypatch.setattr(laws, "_CHUNK_VALUES", 12)
+    monkeypatch.setattr(laws._Member, "laws", lambda m, i, p: sizes.append(len(i)) or work(m, i, p))
     ns.save(fit, tmp_path / "fit.nc")
     with pytest.raises(SystemExit, match="0"):
         main(["predict", str(tmp_path / "fit.nc"), "--grid", "5", "--out", str(tmp_path / "a.nc")])
