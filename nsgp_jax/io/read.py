@@ -19,8 +19,8 @@ from nsgp_jax.io.masks import Mask
 from nsgp_jax.io.new_places import places_of
 from nsgp_jax.io.options import Options, as_words
 from nsgp_jax.io.places import build_sites, site_names
-from nsgp_jax.io.records import Expected
 from nsgp_jax.io.sources import Source, load_table
+from nsgp_jax.io.splitting import Expected
 from nsgp_jax.io.table import Table, first_of
 from nsgp_jax.io.times import are_seasons
 from nsgp_jax.limits import check_limit

@@ -1,41 +1,35 @@
-"""From the rows of a text file or a sheet to a table: the separator, the header and the body."""
+"""From the rows of a text file or a sheet to a table: its header, any units, and its body."""
 
-import csv
-import io
 import logging
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from nsgp_jax.errors import InputError, listing
 from nsgp_jax.io import dialects, rdb
 from nsgp_jax.io.dialects import Record
-from nsgp_jax.io.headings import ROLE_OF, key
-from nsgp_jax.io.numbers import is_number
+from nsgp_jax.io.headings import key
 from nsgp_jax.io.regular import split_regular
+from nsgp_jax.io.splitting import (
+    Expected,
+    choose_separator,
+    find_header,
+    split_rows,
+    without_early_comments,
+)
 from nsgp_jax.io.table import Table, label
 from nsgp_jax.io.units import is_unit
 from nsgp_jax.limits import check_limit
 
 log = logging.getLogger("nsgp_jax")
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
 _ROWS_SEARCHED = 200
 _HEAD = 300  # lines of a long text that the csv module splits; the rest may be regular
-_COMMENTS_KEPT = 50
+_MARKS = set("TtSsLlVWJ")  # units, but likelier a trace or a flag in a row of data
 _SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 _UNIT = re.compile(r"[(\[].*[)\]]|°.?|deg(rees?)?([_ ].*)?|utc", re.IGNORECASE)
-
-
-class Expected(NamedTuple):
-    """What a header may hold, besides the usual headings; and how many coordinates, if known."""
-
-    headings: Collection[str] = ()
-    sites: Collection[str] = ()
-    axes: int | None = None
 
 
 def table_from_text(text: str, name: str, expected: Expected) -> Table:
@@ -48,10 +42,10 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
-    skipped, text = _without_early_comments(text)
+    skipped, text = without_early_comments(text)
     lines = text.split("\n", _HEAD)
     start = "\n".join(lines[:_ROWS_SEARCHED])
-    separator = declared[1] if declared else _separator(start, name, expected)
+    separator = declared[1] if declared else choose_separator(start, name, expected)
     early = enumerate(lines[:_ROWS_SEARCHED], 1 + skipped)
     quoted = {row for row, line in early if line.startswith('"')}
     if len(lines) > _HEAD and (
@@ -60,57 +54,11 @@ def table_from_text(text: str, name: str, expected: Expected) -> Table:
         return table
     del lines
     try:
-        records = list(_split(text, name, separator, skipped))
+        records = list(split_rows(text, name, separator, skipped))
     except InputError:  # The csv module allows no space after a closing quotation mark.
         trimmed = re.sub(rf'(?m)" +(?={re.escape(separator)}|$)', '"', text)
-        records = list(_split(trimmed, name, separator, skipped))
+        records = list(split_rows(trimmed, name, separator, skipped))
     return table_from_records(records, name, expected, separator, quoted)
-
-
-def _without_early_comments(text: str) -> tuple[int, str]:
-    """Cut a long opening comment to its last lines, one of which may be the header.
-
-    Returns:
-        The number of lines cut, and the rest of the text.
-    """
-    opening = re.match(r'(?:(?:"?#.*)?\n)*+(?=.)(?!"?#)', text)
-    lines = opening[0].split("\n") if opening else []
-    cut = lines[:-_COMMENTS_KEPT]
-    return len(cut), text[sum(len(line) + 1 for line in cut) :]
-
-
-def _separator(start: str, name: str, expected: Expected) -> str:
-    """Choose the separator, from the first lines."""
-
-    def merit(separator: str) -> tuple[int, ...]:
-        try:
-            sample = list(_split(start, name, separator, strict=False))
-        except InputError:
-            return ()
-        if not sample:
-            return (0,)
-        if joined := dialects.geo_eas(sample):
-            return (2, _rows_as_wide(joined))
-        position, heading_merit = _find_header(sample, expected)
-        # Spaces also split titles and dates, so they lose to any other convincing separator.
-        convincing = separator != " " and heading_merit[:2] == (2, True)
-        return (
-            convincing,
-            # Words of free text can pass for a header, but not for one that the rows fit.
-            0 if convincing else _rows_as_wide(sample[position:]),
-            *heading_merit,
-            dialects.are_numbers(sample[-1][1]),
-        )
-
-    # Any that is absent splits nothing, so one of them stands for all.
-    alike = [mark for mark in _SEPARATORS if mark not in start and mark != " "][1:]
-    return max((mark for mark in _SEPARATORS if mark not in alike), key=merit)
-
-
-def _rows_as_wide(records: list[Record]) -> int:
-    """Count the rows with as many fields as the first, if that has been split at all."""
-    width = len(records[0][1])
-    return sum(len(cells) == width for _, cells in records) if width > 1 else 0
 
 
 def _from_regular(
@@ -123,7 +71,7 @@ def _from_regular(
 ) -> Table | None:
     """Read the first lines with care and the rest in bulk, or return None if that could differ."""
     try:
-        records = list(_split("\n".join(lines[:-1]) + "\n", name, separator, skipped))
+        records = list(split_rows("\n".join(lines[:-1]) + "\n", name, separator, skipped))
     except InputError:
         return None
     if len(records) < _ROWS_SEARCHED:
@@ -188,7 +136,7 @@ def _headed(
         columns = ", ".join(map(repr, joined[0][1]))
         note = f"it is read as a Geo-EAS file, with the columns {columns}"
         return joined + records[_ROWS_SEARCHED:], [note]
-    position, merit = _find_header(sample, expected)
+    position, merit = find_header(sample, expected)
     (row, headings), body = sample[position], records[position + 1 :]
     if (
         merit[0] < 2
@@ -256,80 +204,6 @@ def _table(
     return Table(name, header, columns, np.array(rows), separator, described=described)
 
 
-def _split(
-    text: str, name: str, separator: str, skipped: int = 0, strict: bool = True
-) -> Iterator[Record]:
-    """Yield the rows that are not blank, numbered as if `skipped` lines came first."""
-    lines: Iterable[str] = io.StringIO(text)
-    if separator == " ":
-        lines = (re.sub(r"^# ", "", line.replace("\t", " ").strip()) + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    row = 1
-    try:
-        for cells in reader:
-            if strict and reader.line_num > row and _swallows_rows(cells, separator):
-                raise csv.Error
-            if "".join(cells).strip() and not cells[0].startswith("```"):
-                yield skipped + row, cells
-            row = reader.line_num + 1
-    except csv.Error:
-        raise InputError(
-            f"{name}, row {skipped + row}: a quotation mark is out of place or never closed; "
-            "correct it"
-        ) from None
-
-
-def _swallows_rows(cells: list[str], separator: str) -> bool:
-    """Say whether a quoted cell holds whole rows, as it does between two ditto marks."""
-    inner = (line for cell in cells for line in cell.split("\n")[1:] if re.search(r"\d", line))
-    return separator != " " and any(line.count(separator) >= len(cells) - 1 for line in inner)
-
-
-def _find_header(sample: list[Record], expected: Expected) -> tuple[int, tuple[int, ...]]:
-    """Return the header's position, and its merit for comparison with other separators."""
-    rows = [cells for _, cells in sample if not dialects.is_comment(cells)]
-    if len(rows) < 2:
-        rows = [cells for _, cells in sample]
-    widths = Counter(map(len, rows[len(rows) // 2 :]))
-    usual = widths.most_common(1)[0][0]
-    named = {key(heading) for heading in expected.headings}
-    merits, headed = [], False
-    for position, (_, cells) in enumerate(sample):
-        if position + 1 < len(sample) and rdb.is_format_row(sample[position + 1][1]):
-            return position, (2, True, len(cells), True)
-        texts = [text for text in map(label, cells) if text]
-        words = {key(text) for text in texts if not text[-1].isdigit() or key(text) in named}
-        score = len({ROLE_OF.get(word, word) for word in words if word in ROLE_OF or word in named})
-        sites = sum(text in expected.sites for text in set(texts))
-        fits = abs(len(cells) - usual) <= (not label(cells[-1]))
-        merits.append((min(score, 2), fits, score, len(cells) > 1))
-        # Small counts under an unfamiliar header can pass for a list of numbered sites.
-        counts = headed and all(map(is_number, texts))
-        worded = not any(map(is_number, texts))  # A name may head several columns.
-        headed = headed or (fits and len(texts) == len(cells))
-        if (
-            fits
-            and sites >= 2
-            and 2 * (sites + score) > len(set(texts) if worded else texts)
-            and not counts
-        ):
-            # The first row that lists sites heads a wide table, if no better row came before.
-            dated = any(ROLE_OF.get(word) == "time" for word in words)
-            merits[-1] = (2, fits, score + (len(cells) if dated else 1), True)
-            break
-        if fits and len(texts) > 1 and max(merits)[:2] == (2, True) and not score:
-            break
-    best = max(merits)
-    if best[0] == 2:
-        return merits.index(best), best
-    full = max(sum(bool(label(cell)) for cell in cells) for _, cells in sample)
-    for position, (_, cells) in enumerate(sample):
-        filled = sum(bool(label(cell)) for cell in cells)
-        if merits[position][1] and 2 * filled > full:
-            return position, merits[position]
-    return 0, merits[0]
-
-
 def _fit_width(cells: list[Any], headings: list[Any], where: str, separator: str | None) -> list:
     """Allow a row to differ from the header by empty fields at the end, and by nothing else."""
     width = len(headings)
@@ -362,7 +236,9 @@ def _are_bare_units(headings: list[Any], body: list[list[Any]]) -> bool:
         return False
     below = body[1:_ROWS_SEARCHED]
     return any(
-        is_unit(text) and any(_starts_as_number(label(cells[column])) for cells in below)
+        is_unit(text)
+        and text not in _MARKS
+        and any(_starts_as_number(label(cells[column])) for cells in below)
         for column, text in enumerate(first)
     )
 

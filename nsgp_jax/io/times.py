@@ -28,6 +28,8 @@ _CLOCK = re.compile(
 )
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d{4}\b")
 _SEASON = re.compile(r"(\d{4})[-/\u2013](\d\d)")
+_NUMBERED_PERIOD = re.compile(r"\d{4}[-/\u2013]\d\d?")
+_OTHER_PERIOD = re.compile(r".*(season|winter|week|quarter|semester|trimester|dekad|pentad)|wk|qtr")
 _DATE_LIKE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d+[-/ ][A-Za-z]{3}[-/ ]\d+|[A-Za-z]{3}-\d\d$")
 _FORMATS = ["%Y %m %d", "%Y %m", "%m %Y"] + [
     form.replace("%b", month)
@@ -99,12 +101,17 @@ def _as_written(
     numeric = all(map(is_number, texts)) and options.date_format is None
     if numeric and not all(map(_is_compact_date, texts)):
         return np.unique(_numeric_times(table, columns[0], options), return_inverse=True)
-    if options.date_format is None and len(columns) == 1 < len(set(texts)) and are_seasons(texts):
+    if (
+        options.date_format is None
+        and len(columns) == 1
+        and _are_no_months(table, columns[0], texts)
+    ):
         log.info(
-            "%s: times such as %s are taken to span two years, as by --date-format text. If they "
-            "are months, give --date-format %s",
+            "%s: times such as %s in column %r are kept as labels, as by --date-format text. If "
+            "they are months, give --date-format %s",
             table.name,
             texts[0],
+            table.header[columns[0]],
             f"%Y{texts[0][4]}%m",
         )
     elif (
@@ -117,6 +124,13 @@ def _as_written(
             return times, positions[codes]
     times, positions = _as_labels(table, texts)
     return times, positions[codes]
+
+
+def _are_no_months(table: Table, column: int, texts: Sequence[str]) -> bool:
+    """Say whether times spelled like months are seasons, or other periods by their heading."""
+    if _OTHER_PERIOD.fullmatch(word(table, column)):
+        return all(map(_NUMBERED_PERIOD.fullmatch, texts))
+    return len(set(texts)) > 1 and are_seasons(texts)
 
 
 def are_seasons(texts: Sequence[str]) -> bool:

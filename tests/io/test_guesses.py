@@ -95,6 +95,12 @@ def test_seasons_that_span_two_years_are_labels(read, seasons):
     assert read(rows[:4], like=data).times.tolist() == seasons[:1]
 
 
+@pytest.mark.parametrize("heading", ["week", "quarter", "Growing season"])
+def test_other_periods_are_no_months(read, heading):
+    rows = VISITS.drop(columns="date").assign(**{heading: np.repeat(["2029-4", "2030-1"], 4)})
+    assert read(rows, time_column=heading).times.tolist() == ["2029-4", "2030-1"]
+
+
 def test_months_stay_months(read):
     rows = VISITS.assign(date=np.repeat(["2003-04", "2003-05"], 4))
     assert read(rows).times.dtype.kind == "M"
@@ -138,8 +144,8 @@ def test_a_row_of_bare_units(read, caplog, unit):
 
 
 def test_a_first_row_with_no_number_may_be_data(read):
-    with pytest.raises(InputError, match="'ND' is not a number"):
-        read("site,value,unit\np,ND,mg/l\nq,2,mg/l\nr,3,mg/l\n", sites=WELLS)
+    with pytest.raises(InputError, match="'T' is not a number"):
+        read("site,value,unit\np,T,mg/l\nq,2,mg/l\nr,3,mg/l\n", sites=WELLS)
 
 
 @pytest.mark.parametrize("head", ["Trial\n3\nx\ny\nvalue\n", "x\ty\tvalue\n", "x y value\n"])

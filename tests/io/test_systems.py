@@ -8,6 +8,7 @@ import pyproj
 import pytest
 from numpy.testing import assert_allclose
 
+from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.read import read_data, read_sites
 
@@ -82,3 +83,16 @@ def test_a_system_has_two_coordinates(caplog):
     assert "--coord-columns x,y,z without --crs" in caplog.text
     with pytest.raises(InputError, match="two coordinates, not 3"):
         read_data(rows, crs=UTM, coord_columns="x,y,z")
+
+
+@pytest.mark.parametrize("crs", [UTM, FEET, MERCATOR, "EPSG:4326"])
+def test_arrays_may_name_their_system_too(crs):
+    rows = table_in(crs)
+    data = Data(rows[["x", "y"]].to_numpy(), VALUE, crs=crs)
+    assert_allclose(data.coords, read_data(rows, crs=crs).coords)
+    assert_allclose(data.sites.lonlat, LONLAT)
+
+
+def test_a_fits_own_kilometres_stay_kilometres():
+    kilometres = table_in(UTM)[["x", "y"]].to_numpy() / 1000
+    assert_allclose(Data(kilometres, VALUE, crs=UTM).coords, kilometres)

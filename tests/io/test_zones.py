@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from nsgp_jax.core.data import Data
 from nsgp_jax.errors import InputError
 from nsgp_jax.io.read import read_data
 
@@ -97,3 +98,11 @@ def test_a_zone_that_settles_nothing_is_refused(zones, cause):
     with pytest.raises(InputError, match=cause):
         read_data(rows)
     assert read_data(rows, ignore_column="tz").times[0] == np.datetime64("2027-11-07T00:30")
+
+
+@pytest.mark.parametrize("kind", [str, pd.Timestamp, datetime.fromisoformat])
+def test_arrays_may_have_mixed_offsets_too(kind):
+    times = [kind(text) for text in OFFSETS]
+    assert_array_equal(Data([0, 1], np.eye(2), times=times).times, UTC)
+    with pytest.raises(InputError, match="give all or none"):
+        Data([0, 1], np.eye(2), times=[times[0], kind("2027-11-08T01:30")])
