@@ -14,6 +14,8 @@ from nsgp_jax.core.data import Data, as_days, numeric_times
 _CLOCK_CHANGE = 1.01 / 24  # in days; daylight saving moves a local midnight by an hour in UTC
 _NEAR_MIDDLE = 1.6  # in days; the middle of a month is stamped as its 15th, or as its 16th at noon
 _NEARLY_WHOLE = 0.15  # in steps
+_LONG_BREAK = 10  # in steps
+_IN_A_DAY = {"day": 1, "hour": 24, "minute": 1440, "second": 86400}
 
 
 class Calendar(NamedTuple):
@@ -77,25 +79,32 @@ def are_whole(steps: Float[np.ndarray, " T"]) -> bool:
     return bool(np.abs(steps - whole).max() < _NEARLY_WHOLE) and len(set(whole)) == len(whole)
 
 
-def step_note(data: Data) -> str | None:
-    """Say what a step is, if the times leave that in doubt."""
+def step_note(data: Data, autocorrelation: float) -> str | None:
+    """Say what the autocorrelation refers to, if the times leave that in doubt."""
     clock = clock_of(data)
-    if are_whole(clock.steps(numeric_times(data))):
+    steps = np.sort(clock.steps(numeric_times(data)))
+    if are_whole(steps) and np.diff(steps).max() <= _LONG_BREAK:
         return None
-    assert data.times is not None
-    if clock.calendar is not None:
-        step = f"{clock.step:g} months"
-    elif data.times.dtype.kind == "M":
-        units = (("day", 1), ("hour", 24), ("minute", 1440), ("second", 86400))
-        unit, a_day = next((pair for pair in units if clock.step * pair[1] > 0.999), units[-1])
-        count = f"{clock.step * a_day:.4g}"
-        step = f"{count} {unit}" if count == "1" else f"{count} {unit}s"
-    else:
-        step = f"{clock.step:.4g}"
-    return (
-        f"The times are unevenly spaced. The autocorrelation is that over their median interval, "
-        f"{step}; over k times that interval it is raised to the power k."
+    note = (
+        "The times are unevenly spaced. The autocorrelation is that over their median interval, "
+        f"{_in_words(data, clock, 1)}"
     )
+    if not 0 < autocorrelation < 1:
+        return f"{note}."
+    half_life = np.log(0.5) / np.log(autocorrelation)
+    return f"{note}; so the correlation halves in {_in_words(data, clock, half_life)}."
+
+
+def _in_words(data: Data, clock: Clock, steps: float) -> str:
+    length = steps * clock.step
+    if data.times is None or data.times.dtype.kind != "M":
+        return f"{length:.4g}"
+    unit = "month"
+    if clock.calendar is None:
+        unit = next((name for name, a_day in _IN_A_DAY.items() if length * a_day > 0.999), "second")
+        length *= _IN_A_DAY[unit]
+    count = f"{length:.4g}"
+    return f"1 {unit}" if count == "1" else f"{count} {unit}s"
 
 
 def _month_of(days: Float[np.ndarray, " t"]) -> Int[np.ndarray, " t"]:

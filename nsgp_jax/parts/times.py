@@ -76,14 +76,15 @@ class Autoregressive(Markov):
 def autocorrelation_bounds(steps: Float[np.ndarray, " T"], held: Any) -> Float[np.ndarray, " 2"]:
     """Return the least and the greatest autocorrelation that these times can resolve.
 
-    A negative one has a meaning only on a regular grid, so elsewhere it must be `held`. There the
-    bounds are a correlation of 0.001 over the shortest interval, and of 0.999 over the longest.
+    They are correlations of 0.001 over the shortest interval, and of 0.999 over the longest. A
+    negative one has a meaning only on a regular grid, so elsewhere it must be `held`.
     """
-    if are_whole(steps) or np.any(held < 0):
-        return _EVEN_BOUNDS
     intervals = np.diff(np.sort(steps))
+    greatest = 0.999 ** (1 / max(intervals.max(initial=1), 1))
+    if are_whole(steps) or np.any(held < 0):
+        return np.array([_EVEN_BOUNDS[0], greatest])
     fastest = min(-np.log(0.001) / intervals.min(), _FASTEST / 2)
-    return np.exp([-fastest, np.log(0.999) / intervals.max()])
+    return np.array([np.exp(-fastest), greatest])
 
 
 class _Range(constraints.interval):  # type: ignore[misc]
