@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Int
 
 from nsgp_jax.core.groups import firsts, groups
@@ -105,7 +104,7 @@ def _vertical_columns(
         if is_z and table.geometry:  # It is noted with the geometry's own z.
             continue
         if is_z or _DEPTH.fullmatch(key(heading)) or _LEVEL.fullmatch(key(heading)):
-            texts = table.take(firsts(table.codes(column))[:50]).labels(column)
+            texts = map(label, table.columns[column][firsts(table.codes(column))[:50]])
             if sum(re.match(r"\W*\d", text) is not None for text in texts) > 1:
                 columns.append(column)
     return columns
@@ -119,9 +118,10 @@ def _is_depth(table: Table, column: int) -> bool:
 def _parts_rows(table: Table, roles: Roles, place: Int[np.ndarray, " rows"], column: int) -> bool:
     """Say whether the column tells apart rows at one location, or along one slanting hole."""
     level = table.codes(column)
-    moments = [table.codes(part) for part in roles.time]
-    if _varies_within(groups(place, *moments), level).any():
-        return True
+    if _varies_within(place, level).any():
+        visit = groups(place, *map(table.codes, roles.time))
+        if _varies_within(visit, level).any():
+            return True
     holes = [c for c in roles.spare if _HOLE.fullmatch(word(table, c))]
     holes += [] if roles.site is None else [roles.site]
     # Each depth may have a time of its own. But so may a few stations that were visited twice.
@@ -135,7 +135,9 @@ def _parts_rows(table: Table, roles: Roles, place: Int[np.ndarray, " rows"], col
 def _varies_within(
     group: Int[np.ndarray, " rows"], level: Int[np.ndarray, " rows"]
 ) -> Bool[np.ndarray, " rows"]:
-    return (pd.Series(level).groupby(group).transform("nunique") > 1).to_numpy()
+    """Flag the rows of groups with several levels. Groups are numbered as they first appear."""
+    differs = level != level[firsts(group)][group]
+    return np.bincount(group, differs)[group] > 0
 
 
 def _is_listed_as_coordinate(table: Table, roles: Roles, column: int) -> bool:
