@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from nsgp_jax.core import labels, projection
 from nsgp_jax.core.covariates import History
 from nsgp_jax.core.headings import measured
+from nsgp_jax.core.masked import unmasked
 from nsgp_jax.core.named_system import system_of_bare
 from nsgp_jax.core.sites import Sites, as_numbers
 from nsgp_jax.errors import InputError, listing
@@ -27,8 +28,8 @@ class Data:
 
     Args:
         coords: Shape (n,) or (n, d), or `Sites`.
-        values: Shape (n,) or (T, n). NaN is missing. A pandas or xarray object is matched to
-            the sites and times by its labels, and lends them where there are none.
+        values: Shape (n,) or (T, n). NaN or a mask is missing. A pandas or xarray object is
+            matched to the sites and times by its labels, and lends them where there are none.
         sites: One text label a site.
         times: One label a replicate: dates, numbers or text. 0, 1, ... by default.
         covariates: For each name, one number or category a site; or shape (T, n) for one that
@@ -173,6 +174,7 @@ class Data:
         self.sites = sites = self.sites.without(*map(str, covariates))
         for name, given in covariates.items():
             what = f"covariate {name!r}"
+            given = unmasked(given)
             if self.times is None or np.ndim(given) != 2:
                 sites._add(str(name), given)
                 continue

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp_jax.core.headings import role
+from nsgp_jax.core.masked import unmasked
 from nsgp_jax.core.offsets import in_utc
 from nsgp_jax.errors import InputError, listing
 
@@ -173,7 +174,9 @@ def square(matrix: Any) -> Any:
 
 def time_labels(times: ArrayLike) -> np.ndarray:
     """Return times as dates to the second (in UTC if they have a zone), numbers or text."""
-    found = np.array(in_utc(times))
+    if np.ma.is_masked(times):
+        raise InputError("a time is missing; fill it in or remove its row")
+    found = np.array(in_utc(unmasked(times)))
     if found.dtype.kind == "O":
         dated = all(hasattr(label, "year") for label in found.flat)
         with suppress(ValueError, TypeError):  # another calendar's dates stay as text

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from nsgp_jax.core import axis_names, declared, labels, projection
 from nsgp_jax.core.covariates import History, Levels, encode, is_categorical, recode
+from nsgp_jax.core.masked import unmasked
 from nsgp_jax.core.named_system import lonlat_of, system_of_bare
 from nsgp_jax.core.offsets import in_utc
 from nsgp_jax.errors import InputError, listing
@@ -55,6 +56,7 @@ class Sites:
         times: ArrayLike | None = None,
     ) -> None:
         self.source_crs: str | None = None
+        coords = unmasked(coords)
         if declared.is_geo(coords):
             coords, self.source_crs = declared.coordinates(coords)
         coords, lonlat = axis_names.in_order(coords), axis_names.in_order(lonlat)
@@ -181,7 +183,7 @@ class Sites:
 
     def _add(self, name: str, given: Any) -> None:
         what = f"covariate {name!r}"
-        given = labels.by_site(what, given, self.known)
+        given = labels.by_site(what, unmasked(given), self.known)
         if is_categorical(given):
             given, self.categories[name] = encode(given)
         self.covariates[name] = column = as_numbers(what, given)
@@ -201,11 +203,10 @@ class Sites:
 def as_numbers(name: str, given: Any) -> np.ndarray:
     """Return a read-only float64 copy; masked entries become NaN."""
     try:
+        given = unmasked(given)
         if np.iscomplexobj(given):
             raise TypeError("complex numbers are not supported")
-        if np.ma.isMaskedArray(given):
-            given = np.ma.filled(given.astype(float), np.nan)
-        elif hasattr(given, "isna"):
+        if hasattr(given, "isna"):
             given = given.to_numpy(dtype=float, na_value=np.nan)
         array = np.array(given, dtype=float, order="C")
     except (TypeError, ValueError) as error:
@@ -215,7 +216,7 @@ def as_numbers(name: str, given: Any) -> np.ndarray:
 
 def as_times(given: Any) -> np.ndarray:
     """Return dates to the second, in UTC if they have a zone; or floats."""
-    found = in_utc(given)
+    found = in_utc(unmasked(given))
     with suppress(TypeError, ValueError):
         if found.dtype.kind in "OU":
             try:

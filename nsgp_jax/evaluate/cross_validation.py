@@ -1,22 +1,25 @@
 """Cross-validation that leaves out whole sites, or the future, and refits each time."""
 
+import dataclasses
 import logging
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.cluster.vq import kmeans2
 
 from nsgp_jax.core.data import Data
-from nsgp_jax.errors import InputError, check_choice
+from nsgp_jax.core.part import as_names
+from nsgp_jax.errors import InputError, check_choice, listing
 from nsgp_jax.evaluate.rolling import forecast_errors, forecast_folds, stretch
 from nsgp_jax.evaluate.scores import Errors, Scores, errors
 from nsgp_jax.fitting.auto import Auto
 from nsgp_jax.fitting.fit import fit
 from nsgp_jax.host import on_host
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import LIMITS
-from nsgp_jax.model.checks import observed_sites
+from nsgp_jax.model.checks import check_is_model, observed_sites
 from nsgp_jax.model.model import Method, Model
 from nsgp_jax.progress import Progress
 
@@ -70,6 +73,9 @@ def cross_validate(
 ) -> CrossValidation:
     """Refit without each fold of sites, and score the predictions there.
 
+    A site whose category occurs in its own fold alone cannot be predicted. It is left out of the
+    scores, with a warning.
+
     Args:
         model: As in `fit`.
         data: The observations.
@@ -97,6 +103,8 @@ def cross_validate(
         >>> found.scores.n, len(found.fold_scores)
         (24, 2)
     """
+    if model is not None and not isinstance(model, Auto):
+        check_is_model(model)
     data = observed_sites(data)
     if data.covariance is not None:
         raise InputError("cross-validation needs the observations, not their covariance matrix")
@@ -110,18 +118,84 @@ def cross_validate(
     else:
         fold = assign_folds(data.coords, scheme, folds, seed)
     pooled, each, statuses = np.full((4, *data.values.shape), np.nan), [], []
+    unscored = np.zeros(len(data.sites), bool)
     progress = Progress("cross-validating", int(fold.max()) + 1)
     for index in range(fold.max() + 1):
         logger.info("fold %d of %d", index + 1, fold.max() + 1)
         own = np.flatnonzero(fold == index)
         past = slice(own[0] - horizon + 1)
         rest = stretch(data, past) if scheme == "rolling" else data.select(fold != index)
-        trained = fit(model, rest, method=method, seed=seed, **options)
+        flat = _flat_covariates(model, data, rest)
+        trained = fit(_without(model, flat), rest, method=method, seed=seed, **options)
+        foreign = _beyond_the_fit(trained, data, flat)
         if scheme == "rolling":
-            pooled[:, own] = found = forecast_errors(trained, data, own, int(horizon))
+            known = data.with_values(np.where(foreign, np.nan, data.values))
+            rows = own[~np.isnan(known.values[own]).all(axis=1)]
+            pooled[:, rows] = forecast_errors(trained, known, rows, int(horizon))
+            unscored |= foreign & ~np.isnan(data.values[own]).all(axis=0)
+            each.append(_scores(pooled[:, own]))
         else:
-            pooled[:, :, own] = found = errors(trained, data.select(own))
-        each.append(found.scores())
+            if (sites := own[~foreign[own]]).size:
+                pooled[:, :, sites] = errors(trained, data.select(sites))
+            unscored[own] = foreign[own]
+            each.append(_scores(pooled[:, :, own]))
         statuses.append(trained.status)
         progress.advance()
+    if unscored.any():
+        _note_unscored(data, unscored, nothing_left=bool(np.isnan(pooled[0]).all()))
     return CrossValidation(Errors(*pooled).scores(), tuple(each), tuple(statuses), fold, pooled[3])
+
+
+def _flat_covariates(model: Model | Auto | None, data: Data, rest: Data) -> dict[str, float]:
+    """Return the value of each of the mean's covariates that varies among all the sites but not
+    among those left to fit, as does an indicator of a rare category."""
+    if model is None:
+        return {}
+    names = as_names(model.covariates or ()) if isinstance(model, Auto) else model.mean.covariates
+    seen = ~np.isnan(rest.values).all(axis=0)
+    flat = {}
+    for name in set(names) & data.sites.covariates.keys() - data.sites.categories.keys():
+        column = rest.sites.covariates[name][seen]
+        if np.ptp(data.sites.covariates[name]) and len(np.unique(column)) == 1:
+            flat[name] = float(column[0])
+    return flat
+
+
+def _without(model: Model | Auto | None, flat: dict[str, float]) -> Model | Auto | None:
+    if model is None or not flat:
+        return model
+    if isinstance(model, Auto):
+        kept = tuple(name for name in as_names(model.covariates) if name not in flat)
+        return dataclasses.replace(model, covariates=kept)
+    kept = tuple(name for name in model.mean.covariates if name not in flat)
+    return model.replacing(mean=dataclasses.replace(model.mean, covariates=kept))
+
+
+def _beyond_the_fit(trained: Fit, data: Data, flat: dict[str, float]) -> Bool[np.ndarray, " n"]:
+    """Mark the sites whose mean needs a coefficient that this fit could not estimate."""
+    foreign = np.zeros(len(data.sites), bool)
+    for name, value in flat.items():
+        foreign |= data.sites.covariates[name] != value
+    for _, member in trained.members:
+        for name, _ in member.model.mean.levels:
+            foreign |= ~np.isin(data.sites.covariates[name], member.data.sites.covariates[name])
+    return foreign
+
+
+def _scores(tables: Float[np.ndarray, "4 t m"]) -> Scores:
+    if np.isnan(tables[0]).all():
+        return Scores(0, np.nan, np.nan, np.nan, np.nan)
+    return Errors(*tables).scores()
+
+
+def _note_unscored(data: Data, unscored: Bool[np.ndarray, " n"], nothing_left: bool) -> None:
+    cause = "has a category, or a covariate's level, that no site outside its fold has"
+    if nothing_left:
+        raise InputError(f"every held-out site {cause}; use the kfold scheme, or merge levels")
+    logger.warning(
+        "could not score %d of %d sites (%s): each %s",
+        unscored.sum(),
+        len(unscored),
+        listing(data.sites.select(unscored).names),
+        cause,
+    )

@@ -1,5 +1,6 @@
 """The models as a scikit-learn regressor. The module loads without scikit-learn too."""
 
+import copy
 import dataclasses
 import logging
 import warnings
@@ -13,10 +14,12 @@ from jaxtyping import Float
 
 from nsgp_jax.core.data import Data, Sites
 from nsgp_jax.core.headings import role
+from nsgp_jax.core.masked import has_mask, unmasked
 from nsgp_jax.errors import InputError, check_choice, listing
 from nsgp_jax.fitting.auto import Auto
 from nsgp_jax.fitting.fit import fit
 from nsgp_jax.host import on_host
+from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.model.families import convolution, deformation, gp, shp
 from nsgp_jax.model.model import Method, Model
 from nsgp_jax.parts.means import Mean
@@ -63,6 +66,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         method: As in `fit`.
         coords: The coordinates' columns, by name or position. By default, those named longitude
             and latitude, or x, y and z; else all of up to three columns, or the first two of more.
+            A column transformer's prefix, as in remainder__lon, is passed over.
         lonlat: Whether they are longitude and latitude, in that order. Columns so named always are.
         crs: The projection for longitudes and latitudes, or "sphere"; by default one is chosen.
         options: Those of the method.
@@ -99,7 +103,17 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     @on_host()
     def fit(self, X: Any, y: Any) -> "Regressor":
-        """Fit the model, and return the regressor. A status other than "ok" is a warning."""
+        """Fit the model, and return the regressor. A status other than "ok" is a warning. Rows
+        whose y is masked are left out. If it raises, the regressor stays as it was."""
+        attempt = copy.copy(self)
+        attempt._fit(*_without_masked_rows(X, y))
+        self.__dict__ = attempt.__dict__
+        if self.fit_ is not None and self.fit_.status != "ok":
+            message = f"the fit ended as {self.fit_.status}; see fit_.summary()"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def _fit(self, X: Any, y: Any) -> None:
         table, values = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=4)
         model, columns, values = _as_model(self.model), self._columns(table), values.astype(float)
         self.coords_ = _coordinates(list(columns), self.coords)
@@ -109,14 +123,10 @@ class Regressor(RegressorMixin, BaseEstimator):
         scale = np.linalg.norm(design, axis=0).clip(1e-300)
         self._slopes = np.linalg.lstsq(design / scale, values)[0] / scale
         if np.std(values - design @ self._slopes) <= 1e-12 * abs(values).max():
-            self.fit_ = None
-            return self
+            self.fit_: Fit | None = None
+            return
         options = {"method": self.method, "seed": _seed(self.random_state), **(self.options or {})}
         self.fit_ = fit(model, Data(sites, values), **options)
-        if self.fit_.status != "ok":
-            message = f"the fit ended as {self.fit_.status}; see fit_.summary()"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the predictive mean; with `return_std`, the standard deviation of a new
@@ -147,7 +157,7 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def _new_columns(self, X: Any) -> dict[str, np.ndarray]:
         check_is_fitted(self)
-        return self._columns(validate_data(self, X, dtype=float, reset=False))
+        return self._columns(validate_data(self, unmasked(X), dtype=float, reset=False))
 
     def _design(self, columns: dict[str, np.ndarray]) -> Float[np.ndarray, "n p"]:
         ones = np.ones_like(columns[self.coords_[0]])
@@ -156,7 +166,7 @@ class Regressor(RegressorMixin, BaseEstimator):
     def _sites(self, columns: dict[str, np.ndarray], crs: str | None) -> Sites:
         points = np.column_stack([columns[name] for name in self.coords_])
         others = {name: column for name, column in columns.items() if name not in self.coords_}
-        if not self.lonlat and list(map(role, self.coords_)) != ["lon", "lat"]:
+        if not self.lonlat and list(map(_role, self.coords_)) != ["lon", "lat"]:
             if crs is not None:
                 raise InputError("crs projects longitudes and latitudes; give lonlat=True too")
             return Sites(points, covariates=others)
@@ -181,15 +191,56 @@ def _seed(state: Any) -> int:
     )
 
 
+def _without_masked_rows(X: Any, y: Any) -> tuple[Any, Any]:
+    """A mask left in X becomes NaN, which is then refused."""
+    X = unmasked(X)
+    if not has_mask(y):
+        return X, y
+    y = np.asarray(unmasked(y), float)
+    seen = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
+    if seen.all() or len(y) != len(X):
+        return X, y
+    logger.warning("left out %d rows: their y is masked", np.sum(~seen))
+    return np.asarray(X)[seen] if isinstance(X, list | tuple) else X[seen], y[seen]
+
+
+def _bare(name: str) -> str:
+    """Drop the prefixes that scikit-learn's column transformers add, as in remainder__lon."""
+    return name.rpartition("__")[2]
+
+
+def _role(name: str) -> str:
+    return role(name) or role(_bare(name))
+
+
+def _least_altered(names: list[str]) -> list[str]:
+    """Of the columns that came from one, prefer that which was passed through."""
+    passed = [name for name in names if name.removeprefix("remainder__") == _bare(name)]
+    return passed or names
+
+
+def _named_axes(names: list[str]) -> list[str] | None:
+    for axes in (["lon", "lat"], ["x", "y", "z"], ["x", "y"]):
+        matches = [_least_altered([name for name in names if _role(name) == axis]) for axis in axes]
+        if all(len(columns) == 1 for columns in matches):
+            return [columns[0] for columns in matches]
+    return None
+
+
 def _coordinates(names: list[str], given: Any) -> list[str]:
     """Return the names of the coordinates' columns, with longitude before latitude."""
     if given is None:
-        for axes in (["lon", "lat"], ["x", "y", "z"], ["x", "y"]):
-            found = [name for axis in axes for name in names if role(name) == axis]
-            if list(map(role, found)) == axes:
-                return found
-        return names if len(names) <= 3 else names[:2]
-    known = dict(enumerate(names)) | dict(enumerate(names, -len(names))) | {k: k for k in names}
+        if axes := _named_axes(names):
+            return axes
+        guess = names if len(names) <= 3 else names[:2]
+        if any("__" in name for name in names):  # a transformer has reordered the columns
+            logger.warning("took %s for the coordinates; name them with coords", listing(guess))
+        return guess
+    known: dict[Any, str] = {}
+    for bare in set(map(_bare, names)):
+        if len(columns := _least_altered([name for name in names if _bare(name) == bare])) == 1:
+            known[bare] = columns[0]
+    known |= dict(enumerate(names)) | dict(enumerate(names, -len(names))) | {k: k for k in names}
     given = list(given) if np.ndim(given) else [given]
     if unknown := [column for column in given if column not in known]:
         raise InputError(
@@ -199,7 +250,7 @@ def _coordinates(names: list[str], given: Any) -> list[str]:
     found = [known[column] for column in given]
     if not 1 <= len(set(found)) == len(found) <= 3:
         raise InputError(f"coords is {given}; name one, two or three different columns")
-    roles = list(map(role, found))
+    roles = list(map(_role, found))
     if len(found) == 3 and {"lon", "lat"} < set(roles):
         raise InputError("longitude and latitude take no third coordinate; leave it out of coords")
     return found[::-1] if roles == ["lat", "lon"] else found

@@ -12,11 +12,11 @@ import numpy as np
 
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled_quickly
+from nsgp_jax.core.cautions import cautions
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
-from nsgp_jax.core.wild import wild_notes
 from nsgp_jax.errors import check_choice, listing
 from nsgp_jax.host import on_host
 from nsgp_jax.inference import stations
@@ -95,7 +95,7 @@ def _completed(fit: Fit, mean_notes: list[str]) -> Fit:
 
 def _data_notes(fit: Fit) -> list[str]:
     data = fit.data
-    notes = [f"{note[0].upper()}{note[1:].rstrip('.')}." for note in wild_notes(data)]
+    notes = [f"{note[0].upper()}{note[1:].rstrip('.')}." for note in cautions(data)]
     if fit.model.nugget.df and fit.status == "ok" and (wild := discounted(fit, 6)):
         notes.append(wild)
     if data.copies:

@@ -11,6 +11,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import nsgp_jax as ns
@@ -116,3 +119,41 @@ def test_the_manual_page():
     assert names["scores"].mean() > 0.2
     assert names["pipeline"][-1].coords_ == ["lon", "lat"]
     assert len(names["pipeline"][-1].covariates_) == 3  # the four splines sum to one
+
+
+@pytest.mark.parametrize(
+    ("names", "given", "coords"),
+    [
+        ("num__a num__b remainder__lat remainder__lon", None, "remainder__lon remainder__lat"),
+        ("num__a pre__geo__x pre__geo__y", None, "pre__geo__x pre__geo__y"),
+        ("num__x num__y remainder__x remainder__y", None, "remainder__x remainder__y"),
+        ("num__a remainder__u remainder__v", ["u", "v"], "remainder__u remainder__v"),
+    ],
+)
+def test_a_column_transformers_prefixes_are_passed_over(names, given, coords):
+    assert module._coordinates(names.split(), given) == coords.split()
+
+
+def test_scaling_the_covariates_in_a_pipeline_changes_no_prediction():
+    columns = make_column_transformer((StandardScaler(), ["height"]), remainder="passthrough")
+    pipeline = make_pipeline(columns, ns.Regressor("gp")).set_output(transform="pandas")
+    expected = ns.Regressor("gp").fit(TABLE, Y).predict(TABLE + 0.05)
+    assert_allclose(pipeline.fit(TABLE, Y).predict(TABLE + 0.05), expected, rtol=1e-5)
+
+
+def test_rows_with_a_masked_target_are_left_out_and_a_masked_column_is_refused():
+    hidden = np.arange(30) % 10 == 0
+    masked = np.ma.array(np.where(hidden, -999, Y), mask=hidden)
+    expected = ns.Regressor("gp").fit(TABLE[~hidden], Y[~hidden]).predict(TABLE)
+    assert_allclose(ns.Regressor("gp").fit(TABLE, masked).predict(TABLE), expected)
+    with pytest.raises(ValueError, match="NaN"):
+        ns.Regressor("gp").fit(np.ma.column_stack([DATA.coords, masked]), Y)
+
+
+def test_a_failed_refit_leaves_the_earlier_fit_whole():
+    regressor = ns.Regressor("gp").fit(TABLE, Y)
+    before = regressor.predict(TABLE)
+    with pytest.raises(ns.InputError, match="too few sites"):
+        regressor.fit(pd.DataFrame({"u": np.arange(30) % 2}), Y)
+    assert (regressor.coords_, regressor.n_features_in_) == (["lon", "lat"], 3)
+    assert_allclose(regressor.predict(TABLE), before)
