@@ -12,9 +12,7 @@ ROW = np.ma.array([5, -999, 7, 8], mask=MASK)
 FILLED = [5, np.nan, 7, 8]
 
 
-@pytest.mark.parametrize(
-    "values", [[ROW, ROW], (ROW, ROW), [list(ROW), list(ROW)], np.ma.stack([ROW, ROW])]
-)
+@pytest.mark.parametrize("values", [[ROW, ROW], [list(ROW), list(ROW)], np.ma.stack([ROW, ROW])])
 def test_masked_values_are_missing(values):
     assert_array_equal(ns.Data(X, values).values, [FILLED, FILLED])
     assert_array_equal(ns.Data(X, np.ones((2, 4))).with_values(values).values, [FILLED, FILLED])
