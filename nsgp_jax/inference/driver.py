@@ -12,8 +12,13 @@ import numpy as np
 
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled_quickly
+<<<<<<< ours
 from nsgp_jax.core.cautions import cautions
 from nsgp_jax.core.data import Data
+=======
+from nsgp_jax.core.clock import clock_of, step_note
+from nsgp_jax.core.data import Data, numeric_times
+>>>>>>> theirs
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
@@ -38,6 +43,8 @@ from nsgp_jax.model.padding import padded, resized, sites_to_add
 from nsgp_jax.model.problem import Problem, model_values, on_own_scale
 from nsgp_jax.parts.means import Mean
 from nsgp_jax.solvers import gaps
+from nsgp_jax.solvers.base import Series
+from nsgp_jax.solvers.serial import in_order
 
 logger = logging.getLogger(__name__)
 
@@ -98,6 +105,10 @@ def _data_notes(fit: Fit) -> list[str]:
     notes = [f"{note[0].upper()}{note[1:].rstrip('.')}." for note in cautions(data)]
     if fit.model.nugget.df and fit.status == "ok" and (wild := discounted(fit, 6)):
         notes.append(wild)
+    if "autocorrelation" in fit.draws and (
+        step := step_note(data, float(fit.draws["autocorrelation"].mean()))
+    ):
+        notes.append(step)
     if data.copies:
         notes.append(
             f"Left out site {listing(data.copies)}: a copy in place and values, which would pass "
@@ -207,11 +218,12 @@ def _with_folds(fit: Fit) -> Fit:
 
 
 @compiled_quickly
-def _site_levels(
-    model: Model, frame: Frame, params: Params, values: Array, missing: Array
-) -> Float[Array, " n"]:
-    residuals = values - model.mean.at(params, frame, frame.points)
-    return model.at_sites(params, frame).factor.levels(residuals, missing)
+def _site_levels(model: Model, frame: Frame, params: Params, series: Series) -> Float[Array, " n"]:
+    residuals = series.values - model.mean.at(params, frame, frame.points)
+    factor = model.at_sites(params, frame).factor
+    if series.serial is not None:
+        return factor.serial_levels(residuals, series)
+    return factor.levels(residuals, series.missing)
 
 
 def _levels_of(fit: Fit) -> Float[np.ndarray, " n"]:
@@ -219,7 +231,11 @@ def _levels_of(fit: Fit) -> Float[np.ndarray, " n"]:
     values = model_values(fit.model, fit.data)
     missing = gaps.missing_index(np.isnan(values))
     frame = fit.frame_for() if missing.size else fit.frame
-    return np.asarray(_site_levels(fit.model.shared(), frame, middle_draw(fit), values, missing))
+    serial = None
+    if fit.model.autocorrelation:
+        serial = in_order(np.isnan(values), clock_of(fit.data).steps(numeric_times(fit.data)))
+    series = Series(values, missing, serial, np.arange(len(values)))
+    return np.asarray(_site_levels(fit.model.shared(), frame, middle_draw(fit), series))
 
 
 def _fit_to_levels(fit: Fit, levels: Float[np.ndarray, " n"], mean: Mean) -> Fit | None:
