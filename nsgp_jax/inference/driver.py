@@ -12,13 +12,9 @@ import numpy as np
 
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled_quickly
-<<<<<<< ours
 from nsgp_jax.core.cautions import cautions
-from nsgp_jax.core.data import Data
-=======
 from nsgp_jax.core.clock import clock_of, step_note
 from nsgp_jax.core.data import Data, numeric_times
->>>>>>> theirs
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.parameters import Params
