@@ -193,10 +193,8 @@ def _grid_mapping(grid: Grid, coordinates: Mapping[str, np.ndarray]) -> dict[str
         }
     projection = _in_axis_unit(crs)
     with warnings.catch_warnings(action="ignore"):  # Lost parameters are looked for below.
-        try:
-            attrs = projection.to_cf(wkt_version="WKT1_GDAL")
-        except pyproj.exceptions.CRSError:
-            attrs = projection.to_cf()
+        version = "WKT1_GDAL" if _survives_wkt1(projection, grid) else "WKT2_2019"
+        attrs = projection.to_cf(wkt_version=version)
     operation = projection.coordinate_operation
     for parameter in operation.params if operation else ():
         name = parameter.name.lower().replace(" ", "_")
@@ -221,6 +219,19 @@ def _grid_mapping(grid: Grid, coordinates: Mapping[str, np.ndarray]) -> dict[str
         "comment": "CF cannot express the projection of x and y, which spatial_ref defines; "
         "this mapping describes lon and lat",
     }
+
+
+def _survives_wkt1(projection: pyproj.CRS, grid: Grid) -> bool:
+    """WKT 1 lacks some projections, and drops the southing and westing of Krovak's axes."""
+    try:
+        rewritten = pyproj.CRS(projection.to_wkt("WKT1_GDAL"))
+    except pyproj.exceptions.CRSError:
+        return False
+    if grid.sites.lonlat is None:
+        return True
+    point = grid.sites.lonlat[:1]
+    before, after = (convert(point, WGS84, crs.to_wkt()) for crs in (projection, rewritten))
+    return np.allclose(before, after, rtol=1e-2, atol=1e3)  # A datum's shift is not in question.
 
 
 def _says_it_all(attrs: Mapping[str, Any], crs: str, coordinates: Mapping[str, np.ndarray]) -> bool:

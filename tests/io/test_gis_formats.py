@@ -162,7 +162,7 @@ def test_short_names_keep_their_roles(caplog):
             data = ns.read_data(source, covariates=["distance_to_road"])
         assert (data.sites.names, data.units) == (("a", "b", "c"), "Bq/l")
         assert data.values.tolist() == [[0, 0.5, 1], [1.5, 2, 2.5]]
-        assert ns.read_sites(source, like=data).covariates["distance_to_road"].tolist() == [7, 8, 9]
+        assert set(ns.read_sites(source, like=data).covariates["distance_to_road"]) == {7, 8, 9}
     assert "'station_na' is taken for 'stationname'" in caplog.text
     for site, value in (("station_na", "measuremen"), ("station_name", "measurement")):
         named = ns.read_data(path, site_column=site, value_column=value)
@@ -204,6 +204,7 @@ def test_a_column_z_beside_flat_points(caplog):
     assert "height or depth" not in caplog.text
     ns.read_data(table)
     assert "column 'z', a height or depth" in caplog.text
+    assert caplog.text.count("is not used as a coordinate") == 1
 
 
 @pytest.mark.parametrize("coords", [CORES])

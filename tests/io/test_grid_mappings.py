@@ -6,6 +6,7 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import rasterio.warp
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -97,6 +98,8 @@ def test_a_mapping_that_cannot_be_used_is_named():
         placed(gridded(EAST, NORTH, "m", {"grid_mapping_name": "lambert_conformal_conic"}))
     with pytest.raises(ns.InputError, match=r"cannot use its grid mapping.*bonne"):
         placed(gridded(EAST, NORTH, "m", {"grid_mapping_name": "bonne"}))
+    named = ns.read_sites("places.nc", like=LIKE, crs="EPSG:32633")
+    assert_allclose(named.lonlat, degrees(EAST, NORTH, 32633), atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -180,6 +183,16 @@ def test_what_is_written_is_placed_by_its_parameters_alone(crs):
     with rasterio.open("NETCDF:map.nc:mean") as file:
         x, y = file.xy(2, 0)
         assert_allclose(degrees([x], [y], file.crs.to_wkt())[0], grid.sites.lonlat[0], atol=1e-6)
+
+
+def test_axes_that_run_south_and_west_are_written_so():
+    sites = ns.Sites(lonlat=LIKE.sites.lonlat, crs="EPSG:5513")
+    grid = write.make_grid(ns.Data(sites, [1, 2, 3]), 3)
+    write.write_predictions("map.nc", grid, None, {"mean": np.arange(9.0)})
+    with rasterio.open("NETCDF:map.nc:mean") as file:
+        x, y = file.xy(2, 0)
+        lonlat = rasterio.warp.transform(file.crs, "EPSG:4326", [x], [y])
+    assert_allclose(np.ravel(lonlat), grid.sites.lonlat[0], atol=1e-3)
 
 
 def grouped(places_in, data_in, coordinates=None):

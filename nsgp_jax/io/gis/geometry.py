@@ -56,7 +56,12 @@ def located(table: Table, like: Sites | None, options: Options) -> Table:
         like is not None and like.crs is not None,
     )
     if not planar and not table.geometry and "lon" not in axes.values():
-        table = _with_grid_mapping(table, {role: column for column, role in axes.items()}, mapped)
+        try:
+            table = _with_grid_mapping(table, {role: c for c, role in axes.items()}, mapped)
+        except InputError as error:
+            if options.crs is None:
+                raise
+            log.info("%s. For now, --crs is used in its place", error)
     if not table.geometry:
         return table
     if (planar and {"x", "y"} <= set(axes.values())) or (

@@ -57,7 +57,8 @@ def write_geopackage(
             if error.sqlite_errorname.startswith("SQLITE_BUSY"):
                 raise _in_use() from error
             if error.sqlite_errorname.startswith(("SQLITE_IOERR", "SQLITE_FULL")):
-                raise_if_no_room(predictions, path.stat().st_size if path.exists() else 0)
+                files = [file for file in (path, Path(f"{path}-wal")) if file.exists()]
+                raise_if_no_room(predictions, sum(file.stat().st_size for file in files))
             raise OSError(str(error)) from error
         # The logs of a database that is gone would be applied to this one.
         for ending in ("-wal", "-shm", "-journal"):
