@@ -3,12 +3,12 @@
 import logging
 import posixpath
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
 from nsgp_jax.core.axis_names import AXES
-from nsgp_jax.core.headings import role
+from nsgp_jax.core.headings import key, role
 from nsgp_jax.errors import InputError, listing
 
 log = logging.getLogger("nsgp_jax")
@@ -72,31 +72,50 @@ def _group_of_data(groups: Mapping[str, xr.Dataset], name: str, value: str | Non
         path, title = posixpath.split(posixpath.join(ROOT, value))
         if path in groups and title in groups[path].variables:
             return path
-    measured = {path: titles for path, group in groups.items() if (titles := _measured(group))}
-    named = [path for path, group in groups.items() if (value or "value") in group.variables]
-    placed = [path for path, group in groups.items() if _has_places(group.variables)]
-    choices = named or list(measured) or placed or [ROOT]
-    paths = [
-        posixpath.join(path, str(title)).lstrip("/")
-        for path in choices
-        for title in ([value or "value"] if named else measured.get(path, groups[path].variables))
-    ]
+    spatial = {
+        dimension
+        for group in groups.values()
+        for title, array in group.variables.items()
+        if _has_places({title: array})
+        for dimension in array.dims
+    }
+    named = {
+        path: [str(title) for title in group.variables if key(title) == key(value or "value")]
+        for path, group in groups.items()
+    }
+    measured = {path: _measured(group, spatial) for path, group in groups.items()}
+    placed = {
+        path: [*map(str, group.variables)]
+        for path, group in groups.items()
+        if _has_places(group.variables)
+    }
+    choices = _filled(named) or _filled(measured) or placed or {ROOT: []}
+    paths = [posixpath.join(path, title).lstrip("/") for path in choices for title in choices[path]]
     if len(choices) > 1 and ROOT not in choices:
         raise InputError(
             f"{name} has data in several groups; give --value-column one of: {listing(paths, 12)}"
         )
     if len(choices) > 1:
         log.info("%s: the root group is read; --value-column takes any of %s", name, listing(paths))
-    return ROOT if ROOT in choices else choices[0]
+    return ROOT if ROOT in choices else next(iter(choices))
 
 
-def _measured(group: xr.Dataset) -> list[str]:
-    """Return the variables that do more than say where, when or at which site."""
+def _filled(titles_by_group: dict[str, list[str]]) -> dict[str, list[str]]:
+    return {path: titles for path, titles in titles_by_group.items() if titles}
+
+
+def _measured(group: xr.Dataset, spatial: set[Hashable]) -> list[str]:
+    """Return the variables that do more than say where, when or at which site.
+
+    Args:
+        spatial: The dimensions of the coordinates, if there are any. Data vary along one of them.
+    """
     referred = {title for array in group.variables.values() for title in _references(array)}
     return [
         str(title)
         for title, array in group.data_vars.variables.items()
         if array.ndim
+        and (not spatial or spatial & set(array.dims))
         and title not in referred
         and role(title) in ("", "value")
         and not _has_places({title: array})

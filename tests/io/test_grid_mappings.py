@@ -204,6 +204,8 @@ def grouped(places_in, data_in, coordinates=None):
         file["time"].units = "days since 2011-03-01"
         for name, column in zip(("lon", "lat"), LIKE.sites.lonlat.T, strict=True):
             file.createVariable(f"{places_in}/{name}", "f8", "station")[:] = column
+        file.createDimension("channel", 4)
+        file.createVariable("instrument/gain", "f8", "channel")[:] = 1
         for level, group in enumerate(data_in):
             rain = file.createVariable(f"{group}/rain", "i2", ("time", "station"))
             rain.setncatts({"scale_factor": 0.5, "units": "mm"})
