@@ -83,8 +83,9 @@ def _without(
     data = _blanked(data, hidden)
     frame, seen = problem
     if model.solver.local:
-        blocks = first_plan(model, frame, model_values(model, data)).blocks
-        frame = frame._replace(plan=dataclasses.replace(frame.plan, blocks=blocks))
+        plan = first_plan(model, frame, model_values(model, data))
+        plan = dataclasses.replace(frame.plan, blocks=plan.blocks, leader=plan.leader)
+        frame = frame._replace(plan=plan)
     return data, Problem(frame, seen.without(np.flatnonzero(hidden)))
 
 

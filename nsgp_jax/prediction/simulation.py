@@ -1,5 +1,6 @@
 """Realisations of a fitted model at new points."""
 
+import dataclasses
 import sys
 
 import jax
@@ -22,13 +23,20 @@ from nsgp_jax.model.model import Model
 from nsgp_jax.prediction import forecast
 from nsgp_jax.prediction.conditional import times_asked
 from nsgp_jax.prediction.process import level_law
+from nsgp_jax.prediction.rows import as_cells, places_and_times
 from nsgp_jax.prediction.structure import draw_local
 from nsgp_jax.prediction.tails import Tails
-from nsgp_jax.prediction.targets import Places, as_sites, series_of, targets_of
-from nsgp_jax.prediction.when import asked_times, at_each_time, note_times
+from nsgp_jax.prediction.targets import Places, series_of, targets_of, with_stations
+from nsgp_jax.prediction.when import at_each_time, has_row_times
 from nsgp_jax.progress import Progress
-from nsgp_jax.solvers.base import Process, Series
+from nsgp_jax.solvers.base import Series
+from nsgp_jax.solvers.blocks import BlockFactor, Plan
+from nsgp_jax.solvers.vecchia import Vecchia
 from nsgp_jax.threads import in_threads
+
+_LEAST_JITTER = 1e-9
+_MOST_SCREENING_LOSS = 0.3  # Matern orders up to 5/2 stay below it
+_WIDE = Vecchia(neighbours=128)
 
 
 def _in_time(shocks: Float[Array, "T m"], carried: Array | None) -> Float[Array, "T m"]:
@@ -41,17 +49,6 @@ def _in_time(shocks: Float[Array, "T m"], carried: Array | None) -> Float[Array,
         return current, current
 
     return jax.lax.scan(carry_over, shocks[0], (jnp.append(0, carried), shocks))[1]
-
-
-def _timeline(process: Process, series: Series) -> tuple[Array, Array, Array | None]:
-    """Put the data's times and any new ones in order. Return where those that are asked for come,
-    where the data's come, and the correlation of each with the one before."""
-    count = len(series.values)
-    if series.asked is None:
-        return series.rows, jnp.arange(count), process.carried(series.serial)
-    places = jnp.concatenate([series.asked.known, series.asked.place])
-    order, line = jnp.argsort(jnp.argsort(places, stable=True)), jnp.sort(places)
-    return order[count:], order[:count], process.time.between(process.params, line[:-1], line[1:])
 
 
 @compiled
@@ -77,9 +74,10 @@ def _realisations(
             )
         sites = model.at_sites(params, frame)
         new, variance, own = draw_local(model, frame, params, sites, targets, keys[1])
-        factor, (rows, own_rows, carried) = sites.factor, _timeline(sites.factor.process, series)
+        factor = sites.factor
+        rows, own_rows, carried = forecast.timeline(factor.process, series)
         whole = series._replace(values=jnp.zeros((len(rows) * timeline + len(series.values), n)))
-        drawn = factor.sample(keys[2], whole, new, max(model.jitter, 1e-9))
+        drawn = factor.sample(keys[2], whole, new, max(model.jitter, _LEAST_JITTER))
         at_sites, z = (_in_time(part, carried) for part in drawn)
         errors = noise * jnp.sqrt(own) * _in_time(jax.random.normal(keys[3], z.shape), carried)
         z, errors, mismatch = z[rows], errors[rows], None
@@ -88,16 +86,43 @@ def _realisations(
             mismatch = (seen - at_sites[own_rows])[None]
             z += forecast.condition(factor, series, mismatch, new).mean[0]
         anomalies = jnp.sqrt(variance) * z + errors
-        if noise and mismatch is not None and forecast.carries_noise(model, series):
+        if noise and mismatch is not None and series.at_stations:
             site = jnp.asarray(targets.site)
             observed, features = forecast.as_observed(model, factor, new, site)
             kriged = forecast.condition(observed, series, mismatch, features).mean[0]
             stations = factor.process.sd[site] * (at_sites[rows][:, site] + kriged)
-            lasting = series.asked.is_new[:, None] & (site >= 0)  # type: ignore[union-attr]
-            anomalies = jnp.where(lasting, stations, anomalies)
+            anomalies = jnp.where(forecast.unobserved(series, site), stations, anomalies)
         return model.mean.at(params, frame, targets, times_asked(frame, series)) + anomalies
 
     return jax.lax.map(one, (varying, keys))
+
+
+@compiled
+def _screening_loss(model: Model, frame: Frame, targets: Points, params: Params) -> Array:
+    factor = BlockFactor(model.at_sites(params, frame).factor.process, frame.plan)
+    new = model.features(params, frame, targets, model.warp(params, frame, targets.coords))
+    return factor.screening_loss(new, max(model.jitter, _LEAST_JITTER))
+
+
+def _joint_frame(fit: Fit, targets: Points) -> Frame:
+    """Return the frame with the solver's plan to simulate at the targets.
+
+    Under a very smooth correlation near points do not screen off farther ones. Blocks then draw a
+    field that is too rough, and whose spread about the kriged mean is too wide, unless they get
+    more neighbours.
+    """
+    frame = fit.frame_for(targets, joint=True)
+    if not isinstance(frame.plan, Plan):
+        return frame
+    if np.asarray(frame.plan.blocks).shape[1] > 2 * _WIDE.neighbours:
+        return frame
+    shared, varying = fit.thinned(1)
+    params = shared | {name: values[0] for name, values in varying.items()}
+    if _screening_loss(fit.model.shared(), frame, targets, params) <= _MOST_SCREENING_LOSS:
+        return frame
+    wide = dataclasses.replace(fit, model=fit.model.with_solver(_WIDE))
+    blocks = wide.frame_for(targets, joint=True).plan.blocks
+    return frame._replace(plan=dataclasses.replace(frame.plan, blocks=blocks))
 
 
 def _simulate(
@@ -114,7 +139,8 @@ def _simulate(
     varying = {name: values[picked] for name, values in varying.items()}
     keys = jax.random.split(random_key(int(rng.integers(2**62))), count)
     targets = targets_of(fit, sites, times=times)
-    frame, series = fit.frame_for(targets, joint=True), series_of(fit, times)
+    frame = _joint_frame(fit, targets)
+    series = with_stations(series_of(fit, times), targets)
     step = 1 if fit.model.solver.local else count
     progress = Progress("simulating", count)
 
@@ -161,7 +187,7 @@ def simulate(
         seed: That of the random numbers.
 
     Returns:
-        An array of shape (draws, m) for a single realisation, and (draws, T, m) with times.
+        An array of shape (draws, m) or, for places that share their times, (draws, T, m).
 
     Raises:
         InputError: The places do not suit the fit, or too much is asked for.
@@ -173,9 +199,10 @@ def simulate(
         >>> ns.simulate(fitted, [0.5, 4.0], draws=3).shape
         (3, 2)
     """
-    places = as_sites(fit, at)
-    times = asked_times(fit, times)
-    note_times(fit, places, times)
+    places, times = places_and_times(fit, at, times)
+    cells = as_cells(fit, places) if has_row_times(fit, places) else None
+    if cells is not None:
+        places, times = cells.places, cells.times
     sites = at_each_time(fit, places, times)
     if draws < 1:
         raise InputError(f"draws is {draws}; give 1 or more")
@@ -204,4 +231,6 @@ def simulate(
         raise FitError(
             f"undoing the {transform} transform overflows; use sqrt or a constant variance"
         )
+    if cells is not None:
+        return values[:, cells.time, cells.place]
     return values[:, 0] if times is None else values.reshape(draws, len(times), -1)

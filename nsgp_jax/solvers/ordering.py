@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt64
 from scipy.spatial import KDTree
 
+from nsgp_jax.core.extent import strays
 from nsgp_jax.kernels.vecchia import BLOCK
 
 _OFFSET = 0.0123456789  # keeps the lines of a regular grid off the boxes' edges
@@ -35,10 +36,10 @@ def coarse_to_fine(
     A hash of its place decides which point stands for a box; another `salt` gives another order.
     Points at one place are told apart by `ties`.
     """
-    (n, d), low = points.shape, points.min(axis=0)
-    span, bits = float(np.ptp(points, axis=0).max()) or 1.0, min(24, 56 // d)
+    n, d = points.shape
+    low, span = _box(points)
     unit = (points - low) / span
-    codes = _interleaved(((0.97 * unit + _OFFSET) * 2**bits).astype(np.uint64), bits)
+    codes, bits = _codes(unit)
     rows = np.argsort(codes)
     if ties is not None and (np.diff(codes[rows]) == 0).any():
         rows = np.lexsort((ties, codes))
@@ -56,6 +57,25 @@ def coarse_to_fine(
     order = np.argsort((np.uint64(255) - height) << np.uint64(56) | lots >> np.uint64(8))
     nudges = _hash(lots[order, None] + np.arange(d, dtype=np.uint64)) / 2.0**64
     return Ordered(rows[order], unit[rows[order]] + 1e-9 * nudges, low, span)
+
+
+def box_codes(points: Float[np.ndarray, "n d"]) -> tuple[UInt64[np.ndarray, " n"], int]:
+    """Return the points' boxes on the finest of some nested lattices, and how many lattices there
+    are above it. Dropping a code's last d bits gives the box on the next."""
+    low, span = _box(points)
+    return _codes((points - low) / span)
+
+
+def _box(points: Float[np.ndarray, "n d"]) -> tuple[Float[np.ndarray, " d"], float]:
+    """Return the corner and the side of a cube that holds all but any stray points."""
+    bulk = points[~strays(points)]
+    return bulk.min(axis=0), float(np.ptp(bulk, axis=0).max()) or 1.0
+
+
+def _codes(unit: Float[np.ndarray, "n d"]) -> tuple[UInt64[np.ndarray, " n"], int]:
+    bits = min(24, 56 // unit.shape[1])
+    cells = (0.97 * np.clip(unit, 0, 1) + _OFFSET) * 2**bits
+    return _interleaved(cells.astype(np.uint64), bits), bits
 
 
 def level_ends(count: int) -> list[int]:

@@ -1,5 +1,6 @@
 """The solver for many sites: each block of them is conditioned on a few neighbours."""
 
+import dataclasses
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from nsgp_jax.solvers.base import Factor, Guide, Process, Solver
 from nsgp_jax.solvers.blocks import BlockFactor, Plan
 from nsgp_jax.solvers.neighbours import Surroundings, conditioning_blocks, neighbourhoods
 from nsgp_jax.solvers.ordering import Ordered, coarse_to_fine
+from nsgp_jax.solvers.pools import find_leaders
 
 
 class Vecchia(Solver):
@@ -49,11 +51,12 @@ class Vecchia(Solver):
         return conditioning_blocks(coarse_to_fine(Sites(coords).coords), self.neighbours)
 
     def plan(self, coords: Float[np.ndarray, "n d"], values: Float[np.ndarray, "T n"]) -> Plan:
-        blocks = conditioning_blocks(_ordered(coords, values), self.neighbours)
+        leader = find_leaders(coords, values)
+        blocks = conditioning_blocks(_ordered(coords, values, leader), self.neighbours)
         absent = _gaps(values)
         if (gappy := absent.any(axis=1)).any():
             return Plan(blocks, absent[gappy], gaps=_most_gaps(absent, blocks))
-        return Plan(blocks, np.zeros((len(values), 1), bool))
+        return Plan(blocks, np.zeros((len(values), 1), bool), leader=leader)
 
     def guide(self, images: Float[np.ndarray, "n k"], values: Float[np.ndarray, "T n"]) -> Guide:
         return _Guide(self.neighbours, images, values)
@@ -62,12 +65,15 @@ class Vecchia(Solver):
         return BlockFactor(process, plan)
 
 
-def _ordered(points: np.ndarray, values: np.ndarray) -> Ordered:
-    """Order the sites that have a value, and any other points. Sites at one place go by their
-    values."""
+def _ordered(points: np.ndarray, values: np.ndarray, leader: np.ndarray | None = None) -> Ordered:
+    """Order the sites that have a value and are in no other's pool, and any other points. Sites at
+    one place go by their values."""
     ties = np.nansum(values * np.linspace(1, 2, len(values))[:, None], axis=0)
     others = np.zeros(len(points) - len(ties))
-    rows = np.flatnonzero(np.append(np.isnan(values).all(axis=0), others) == 0)
+    left_out = np.isnan(values).all(axis=0)
+    if leader is not None:
+        left_out |= leader != np.arange(len(leader))
+    rows = np.flatnonzero(np.append(left_out, others) == 0)
     ordered = coarse_to_fine(points[rows], np.append(ties, others)[rows])
     return ordered._replace(rows=rows[ordered.rows])
 
@@ -86,7 +92,9 @@ def _most_gaps(absent: Bool[np.ndarray, "T n"], index: Int[np.ndarray, "b w"]) -
 class _Guide:
     def __init__(self, neighbours: int, images: np.ndarray, values: np.ndarray) -> None:
         self.neighbours, self.images, self.values = neighbours, images, values
-        self.ordered, self.absent = _ordered(images, values), _gaps(values)
+        self.absent = _gaps(values)
+        self.leader = find_leaders(images, values)
+        self.ordered = _ordered(images, values, self.leader)
 
     @cached_property
     def surroundings(self) -> Surroundings:
@@ -96,11 +104,13 @@ class _Guide:
         return self._plan(*self.surroundings.groups(targets), len(targets))
 
     def among(self) -> Plan:
-        sites = neighbourhoods(self.ordered, 2 * self.neighbours)
-        return self._plan(sites, sites[:, :BLOCK], len(sites))
+        """Readings are left out one at a time, so they are not pooled."""
+        ordered = self.ordered if self.leader is None else _ordered(self.images, self.values)
+        sites = neighbourhoods(ordered, 2 * self.neighbours)
+        return dataclasses.replace(self._plan(sites, sites[:, :BLOCK], len(sites)), leader=None)
 
     def joint(self, targets: np.ndarray) -> Plan:
-        both = _ordered(np.concatenate([self.images, targets]), self.values)
+        both = _ordered(np.concatenate([self.images, targets]), self.values, self.leader)
         # With fewer, simulations would be clearly more variable than kriging says.
         blocks = conditioning_blocks(both, max(2 * self.neighbours, 48))
         sites, members = self.surroundings.groups(targets)
@@ -110,7 +120,7 @@ class _Guide:
         padded = [np.zeros((rows, a.shape[1]), a.dtype) for a in (sites, targets)]
         padded[0][: len(sites)], padded[1][: len(sites)] = sites, targets
         gaps = _most_gaps(self.absent, sites)
-        return Plan(blocks, None, padded[0], padded[1], np.asarray(len(sites)), gaps)
+        return Plan(blocks, None, padded[0], padded[1], np.asarray(len(sites)), gaps, self.leader)
 
 
 register(Vecchia, key="vecchia", names={"vecchia": Vecchia()})

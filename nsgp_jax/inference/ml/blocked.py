@@ -5,6 +5,7 @@ block gives its forms and their slopes, so the mean and the scale are profiled o
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ from nsgp_jax.kernels.vecchia import sum_over_blocks
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, model_values
 from nsgp_jax.progress import Progress
-from nsgp_jax.solvers.blocks import block_forms
+from nsgp_jax.solvers.blocks import block_forms, pooled_term
 
 _LEAST_SAMPLE = 256
 _USUAL_PASSES = 4
@@ -44,10 +45,17 @@ def sums_and_slopes(
         params = params_at(model, frame, x)
         mix = profiled_tables(model, problem, params)
 
-        def term(index: Array, weight: Array) -> Any:
+        def unpooled(index: Array) -> Any:
             process = model.at_rows(params, frame, index)
-            found = block_forms(process, observations, frame.plan, mix, index)
-            return jax.tree.map(lambda a: weight * a, found)
+            return block_forms(process, observations, frame.plan, mix, index)
+
+        forms: Callable[[Array], Any] = unpooled
+        if frame.plan.leader is not None:
+            everywhere = model.at_rows(params, frame, jnp.arange(len(frame.coords)))
+            forms = pooled_term(everywhere, observations, frame.plan, mix)
+
+        def term(index: Array, weight: Array) -> Any:
+            return jax.tree.map(lambda a: weight * a, forms(index))
 
         sums = sum_over_blocks(term, blocks, weights)
         return sums, sums

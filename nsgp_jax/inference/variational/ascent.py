@@ -20,7 +20,7 @@ from nsgp_jax.kernels.vecchia import sum_over_blocks
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, log_likelihood
 from nsgp_jax.progress import Progress
-from nsgp_jax.solvers.blocks import block_forms
+from nsgp_jax.solvers.blocks import block_forms, pooled_term
 
 SEGMENT = 50
 MINIBATCH = 96
@@ -91,6 +91,14 @@ def estimated_likelihood(
         return log_likelihood(model, problem, params)
     (frame, seen), mix = problem, problem.residual_weights(params)[None]
     blocks, weights = _minibatch(frame.plan.blocks, uniform)
+    if frame.plan.leader is not None:
+        everywhere = model.at_rows(params, frame, jnp.arange(len(frame.coords)))
+        forms = pooled_term(everywhere, seen, frame.plan, mix)
+
+        def weighted(index: Array, weight: Array) -> Any:
+            return jax.tree.map(lambda a: weight * a, forms(index))
+
+        return seen.log_likelihood(*sum_over_blocks(weighted, blocks, weights))
     # The fields are gathered once, or each block would add up a gradient for every node.
     whole = model.at_rows(params, frame, blocks.ravel())
     noise = jnp.broadcast_to(whole.noise, blocks.size)
