@@ -9,9 +9,12 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from nsgp_jax.core.data import Data, History
+from nsgp_jax.core.extent import strays
 from nsgp_jax.core.groups import firsts, groups
 
 _NEAR = 0.03  # in standard deviations of the coordinates, over the sites along one axis
+_LOCALLY_NEAR = 0.02  # of the distance to the farthest of the places around
+_AROUND = 12
 _ALIKE = 1e-5  # in the values' median absolute deviation
 _MOST_NEIGHBOURS = 64  # among which a site's nearest unlike one is sought
 _BLOCK = 2**21  # numbers compared at once
@@ -48,6 +51,12 @@ def _originals(data: Data) -> Int[np.ndarray, " n"]:
     """
     pairs, own = _Pairs(data), np.arange(len(data.sites))
     original, gap = pairs.nearest_alike()
+    if (near := np.flatnonzero(gap > 0)).size:
+        firm = original == own
+        for points in pairs.points, data.coords:
+            distinct = near[~_within_rounding(points, near, original[near], firm)]
+            original[distinct] = distinct
+            gap[distinct] = 0
     if (original == own).all():
         return own
     while (original != (further := original[original])).any():
@@ -63,14 +72,31 @@ def _originals(data: Data) -> Int[np.ndarray, " n"]:
     return np.where((unlike <= 10 * gap + 1e-9) | (common & (gap > 1e-5)), own, original)
 
 
+def _within_rounding(
+    points: Float[np.ndarray, "n d"],
+    sites: Int[np.ndarray, " k"],
+    others: Int[np.ndarray, " k"],
+    firm: Bool[np.ndarray, " n"],
+) -> Bool[np.ndarray, " k"]:
+    """Return whether each pair is far closer together than to the `firm` sites around it, which
+    copy none. The spread of the whole survey cannot tell that if it is made of clusters."""
+    from scipy.spatial import KDTree
+
+    places = points[firm][firsts(groups(*points[firm].T))]
+    rank = int(np.clip(len(places) // 2 + 1, 3, _AROUND))
+    around = KDTree(places, balanced_tree=False).query(points[sites], [rank])[0][:, 0]
+    return np.linalg.norm(points[sites] - points[others], axis=1) <= _LOCALLY_NEAR * around
+
+
 class _Pairs:
     """Searches among the pairs of sites that are within rounding of each other."""
 
     def __init__(self, data: Data) -> None:
         coords, values = data.coords, data.values[~np.isnan(data.values)]
-        spread = np.maximum(coords.std(axis=0), 1e-9 * np.abs(coords).max(axis=0))
+        bulk = coords[~strays(coords)]
+        spread = np.maximum(bulk.std(axis=0), 1e-9 * np.abs(bulk).max(axis=0))
         self.data = data
-        self.points = (coords - coords.mean(axis=0)) / np.where(spread > 0, spread, 1)
+        self.points = (coords - bulk.mean(axis=0)) / np.where(spread > 0, spread, 1)
         self.reach = _NEAR / len(coords) ** (1 / coords.shape[1])
         self.tolerance = _ALIKE * np.median(abs(values - np.median(values))) if values.size else 0.0
         silent = np.isnan(data.values).all(axis=0) & (data.covariance is None)

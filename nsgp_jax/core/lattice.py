@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsgp_jax.arrays import Float, Int, namespace
+from nsgp_jax.core.extent import strays
 
 _MOST_LEVELS = 14
 _BASE = 2.0 ** (_MOST_LEVELS + 1)  # a node's code has a digit for its level, and one for each axis
@@ -38,6 +39,7 @@ def _cells(xp: Any, unit: Any, level: Any) -> tuple[Any, Any]:
 
 def build(coords: Float[np.ndarray, "n d"]) -> dict[str, np.ndarray]:
     """Return the constants of as many levels as have, in all, half as many nodes as sites."""
+    coords = coords[~strays(coords)]
     low, spans = coords.min(axis=0), np.ptp(coords, axis=0)
     spans = np.where(spans > 0, np.minimum(spans.max(), 4 * spans), 1.0) * (1 + 1e-9)
     unit, most = (coords - low) / spans, np.clip(len(coords) // 2, *_NODES)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nsgp_jax.core.data import Sites
+from nsgp_jax.core.extent import strays
 from nsgp_jax.core.groups import groups
 from nsgp_jax.core.labels import picked_names
 
@@ -27,11 +28,16 @@ def repeated_sites(sites: Sites) -> list[str]:
 
 def spans_space(sites: Sites) -> bool:
     """Whether the sites are off any one line, or in three dimensions any one plane."""
-    centred, size = sites.coords - sites.coords.mean(axis=0), np.abs(sites.coords).max(axis=0)
-    if sites.crs is None:  # each axis may have its own unit, but rounding is no spread
+    bulk = sites.coords[~strays(sites.coords)]  # beside a far site the rest would look like a point
+    return _spans(bulk, sites.crs is None) or _spans(sites.coords, sites.crs is None)
+
+
+def _spans(coords: Float[np.ndarray, "n d"], own_units: bool) -> bool:
+    centred = coords - coords.mean(axis=0)
+    if own_units:  # each axis may have its own unit, but rounding is no spread
         sd = centred.std(axis=0)
-        if np.any(sd <= np.maximum(1e-13 * size, 2e-16 * centred.std(axis=0).max())):
+        if np.any(sd <= np.maximum(1e-13 * np.abs(coords).max(axis=0), 2e-16 * sd.max())):
             return False
         centred = centred / sd
     spread = np.linalg.svdvals(centred)
-    return len(spread) == sites.coords.shape[1] and bool(spread[-1] > 1e-6 * spread[0])
+    return len(spread) == coords.shape[1] and bool(spread[-1] > 1e-6 * spread[0])

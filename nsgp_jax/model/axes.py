@@ -14,7 +14,9 @@ import numpy as np
 from nsgp_jax.arrays import Array, Float
 from nsgp_jax.compiling import compiled_quickly
 from nsgp_jax.core.data import Data, Sites
+from nsgp_jax.core.extent import strays
 from nsgp_jax.core.frame import Frame, site_frame, spacing_by_tree
+from nsgp_jax.core.network import spans_space
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem, constants_of
 from nsgp_jax.parts.warps import Warp, total_stretch
@@ -84,9 +86,11 @@ def standard_axes(model: Model, sites: Sites) -> StandardAxes | None:
         or (model.field and not model.field.correlation.by_distance)
     ):
         return None
-    values, vectors = np.linalg.eigh(np.corrcoef(sites.coords.T))
-    matrix = (vectors / np.sqrt(values)) @ vectors.T / sites.coords.std(axis=0)[:, None]
-    axes = StandardAxes(sites.coords.mean(axis=0), matrix / np.linalg.det(matrix) ** (1 / d))
+    bulk = sites.select(~strays(sites.coords))
+    coords = bulk.coords if spans_space(bulk) else sites.coords
+    values, vectors = np.linalg.eigh(np.corrcoef(coords.T))
+    matrix = (vectors / np.sqrt(values)) @ vectors.T / coords.std(axis=0)[:, None]
+    axes = StandardAxes(coords.mean(axis=0), matrix / np.linalg.det(matrix) ** (1 / d))
     return None if model.warp.bends and axes.elongation <= _LONGEST_MAP else axes
 
 
