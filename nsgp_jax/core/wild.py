@@ -11,6 +11,8 @@ from nsgp_jax.errors import listing
 _MOST_WILD = 0.25
 _GAP_IN_RANGES = 3.0
 _LONGEST_STEP = 100.0
+_AROUND = 8  # neighbours
+_SPIKE = 7.0  # in median absolute deviations, so about 4.7 standard deviations
 
 
 def wild_in_words(data: Data, far: Bool[np.ndarray, "T n"]) -> str:
@@ -63,6 +65,30 @@ def wild(values: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:
         ):
             return (values < low[i]) | (values > high[i])
     return np.zeros(values.shape, dtype=bool)
+
+
+def spikes(
+    coords: Float[np.ndarray, "n d"], values: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Return how far each value is from the median of its neighbours, if it stands out alone, and
+    else zero.
+
+    It stands out if that is many robust standard deviations, both of such departures everywhere and
+    of the neighbours themselves. The second spares steep slopes and noisy regions.
+    """
+    from scipy.spatial import KDTree
+
+    if len(values) <= 2 * _AROUND:
+        return np.zeros(len(values))
+    nearest = KDTree(coords, balanced_tree=False).query(coords, _AROUND + 1)[1]
+    around = values[nearest]  # with the site itself, which cannot move a median far
+    centre = np.median(around, axis=1)
+    departure = values - centre
+    everywhere = np.quantile(np.abs(departure), 0.6)  # a median, but for those that are the centre
+    nearby = np.median(np.abs(around - centre[:, None]), axis=1)
+    deviation = np.maximum(everywhere, nearby)
+    stands_out = (np.abs(departure) > _SPIKE * deviation) & (nearby > 0)
+    return np.where(stands_out, departure, 0)
 
 
 def _gapless(known: Float[np.ndarray, " n"]) -> bool:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from nsgp_jax.arrays import PRNGKeyArray
+from nsgp_jax.arrays import Float, PRNGKeyArray
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.parameters import Params
+from nsgp_jax.core.wild import spikes
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Outcome
 from nsgp_jax.inference.common.status import Status
@@ -24,6 +25,7 @@ _PASSES = 16
 _DRAWS = 16, 100
 _NUMBERS_DRAWN = 2_000_000
 _MOST_FAILURES = 0.1
+_LEAST_NOISE = 0.01  # of the variance
 
 
 class Start(NamedTuple):
@@ -92,7 +94,9 @@ def stationary_start(
     if converted and near:
         near = {name: value for name, value in near.items() if name != "nugget"}
     plain = plain.replacing(nugget="additive") if converted else plain
-    bare = Problem(plain.own_frame(model, frame), problem.observations)
+    spike = _spikes(model, problem)
+    observations = problem.observations.without(spike != 0) if spike.any() else problem.observations
+    bare = Problem(plain.own_frame(model, frame), observations)
     found, search = maximise(plain, data, bare, roughly=True, near=near)
     if isinstance(search, BlockSearch):  # the solver is local
         # Padded, so that refits without some sites share the fit's compiled program.
@@ -102,4 +106,30 @@ def stationary_start(
     params = {k: np.asarray(a) for k, a in found.params.items() if np.isfinite(a).all()}
     if converted and {"nugget", "sigma2"} <= params.keys():
         params["nugget"] = params["nugget"] / params["sigma2"]
+    if spike.any() and {"nugget", "sigma2"} <= params.keys():
+        params |= _discounting(model, params, spike)
     return Start(problem._replace(frame=frame), params)
+
+
+def _spikes(model: Model, problem: Problem) -> Float[np.ndarray, " n"]:
+    """Return the residuals that heavy-tailed noise should explain, and zero for the others.
+
+    A Gaussian fit tends to explain them by a short range and no noise. From there the ascent would
+    never discount them, so the start is fitted without them.
+    """
+    seen = np.asarray(problem.observations.counts) > 0
+    spike = np.zeros(len(seen))
+    if model.nugget.df:
+        residuals = np.asarray(problem.observations.complete)[0, 0]
+        spike[seen] = spikes(np.asarray(problem.frame.coords)[seen], residuals[seen])
+    return spike
+
+
+def _discounting(model: Model, params: Params, spike: Float[np.ndarray, " n"]) -> Params:
+    """Return a start at which the spikes are noise. Given noise of r scales, a site's precision has
+    the mean (df + 1) / (df + r^2)."""
+    df = model.nugget.df
+    assert df is not None
+    unit = 1.0 if model.nugget.additive else params["sigma2"]
+    noise = np.maximum(params["nugget"] * unit, _LEAST_NOISE * params["sigma2"])
+    return {"nugget": noise / unit, "noise_factor": 1 + spike**2 / (noise * (df + 1))}
