@@ -11,7 +11,8 @@ from nsgp_jax.core.data import Data, as_days
 from nsgp_jax.core.network import spans_space
 from nsgp_jax.core.part import as_names, as_part
 from nsgp_jax.fitting.holdouts import hold_out
-from nsgp_jax.fitting.scale import choose_transform
+from nsgp_jax.fitting.safeguard import safeguard_from
+from nsgp_jax.fitting.scale import Choice, choose_transform
 from nsgp_jax.fitting.stacking import Entry, entry_for, stack
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
@@ -164,10 +165,12 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
     levels, holdout = _has_levels(auto, data), hold_out(data.coords, seed)
     for name in data.sites.categories.keys() & set(as_names(auto.covariates)):
         holdout = holdout.keeping(data.sites.covariates[name])
-    mean, reasons = "site" if levels else "constant", []
+    mean = "site" if levels else "constant"
+    transform, why, safeguard = Choice(auto.transform or "none")
     if auto.transform is None and not auto.errors:
-        transform, why = choose_transform(gp(**auto._parts(mean)), data, holdout, seed)
-        auto, reasons = dataclasses.replace(auto, transform=transform), [why] * bool(why)
+        transform, why, safeguard = choose_transform(gp(**auto._parts(mean)), data, holdout, seed)
+    auto = dataclasses.replace(auto, transform=transform)
+    reasons = [why] if why else []
 
     def enter(model: Model, earlier: Fit | None = None) -> Entry:
         logger.info("fitting %s", model.describe())
@@ -194,7 +197,9 @@ def fit_auto(auto: Auto, data: Data, seed: int) -> Fit:
     if not richer:
         reasons.append("These data, with these options, allow no nonstationary candidate.")
     entries = [*entries, *found[len(richer) :], *found[: len(richer)]]
-    return stack(entries, holdout, reasons, partial(_thorough, seed=seed))
+    if safeguard is None and entries[0].usable:
+        safeguard = safeguard_from(entries[0].fit, entries[0].errors, holdout, seed)
+    return stack(entries, holdout, reasons, partial(_thorough, seed=seed), safeguard)
 
 
 def _thorough(members: list[tuple[float, Fit]], seed: int) -> list[Fit]:

@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any
 
 from nsgp_jax.core.data import Data
+from nsgp_jax.core.part import as_names
 from nsgp_jax.errors import InputError, check_choice
 from nsgp_jax.fitting.auto import Auto, fit_auto, single_model
+from nsgp_jax.fitting.vetting import unused_covariates, without_wild_values
 from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.inference.driver import fit_model
@@ -50,14 +52,20 @@ def fit(
     """
     if model is not None and not isinstance(model, Auto):
         return fit_model(model, data, method=method, seed=seed, **options)
-    auto, data = model or Auto(), observed_sites(data)
+    auto = model or Auto()
+    data = observed_sites(data)
+    covariates = as_names(auto.covariates)
     if method is None and data.covariance is None:
         if unknown := sorted(options.keys() - {"checkpoint"}):
             raise InputError(f"the option {unknown[0]} belongs to one method; name the method too")
-        return fit_auto(auto, data, seed)
+        data, notes = without_wild_values(data, covariates)
+        notes += unused_covariates(data, (*covariates, auto.errors))
+        fitted = fit_auto(auto, data, seed)
+        return dataclasses.replace(fitted, notes=(*fitted.notes, *notes))
     check_choice("method", method or "bayes", Method)
-    found = fit_model(single_model(auto, data, method), data, method=method, seed=seed, **options)
+    notes = unused_covariates(data, (*covariates, auto.errors))
+    fitted = fit_model(single_model(auto, data, method), data, method=method, seed=seed, **options)
     reason = f"the {method} method" if method else "a covariance matrix, which allows no stacking"
     return dataclasses.replace(
-        found, notes=(f"This is the default model for {reason}.", *found.notes)
+        fitted, notes=(f"This is the default model for {reason}.", *fitted.notes, *notes)
     )

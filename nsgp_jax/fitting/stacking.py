@@ -5,18 +5,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.optimize import minimize
-from scipy.special import log_softmax, softmax
+from jaxtyping import Float
 
 from nsgp_jax.fitting.holdouts import Holdout
+from nsgp_jax.fitting.safeguard import LEAST_SHARE, Safeguard
+from nsgp_jax.fitting.weights import Objective, Weights, stacking_weights
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.held_out import held_out_mixture
 from nsgp_jax.prediction.leave_one_out import checked_times
 
-_LEAST_WEIGHT = 0.04
 _SITE_WORTH = 5  # in observations; a site errs alike at all its times, so more of them add little
-_LEAST_LOG = -1e6
+_LOG_LIMIT = 1e6
+_LARGEST_ERROR = 1e150  # whose square can still be summed
+
+Members = list[tuple[float, Fit]]
 
 
 class Entry(NamedTuple):
@@ -27,9 +29,20 @@ class Entry(NamedTuple):
     errors: Float[np.ndarray, " N"]
 
     @property
+    def fault(self) -> str:
+        """Why it cannot be weighed, or no text."""
+        if self.fit.status != "ok":
+            return f"its fit ended as {self.fit.status}"
+        if not len(self.errors):
+            return "a refit failed"
+        if not np.all(np.abs(self.errors) < _LARGEST_ERROR):
+            return "its held-out predictions overflow"
+        return ""
+
+    @property
     def usable(self) -> bool:
         """Whether it and its refits ended well."""
-        return bool(len(self.errors) and np.isfinite(self.errors).all())
+        return not self.fault
 
     @property
     def rmse(self) -> float:
@@ -54,93 +67,105 @@ def entry_for(fit: Fit, holdout: Holdout, seed: int) -> Entry:
     seen = ~np.isnan(values := held_values(fit, holdout))
     with np.errstate(all="ignore"):
         logs, errors = mixture.log_density(values), values - mixture.moments()[0]
-    return Entry(fit, np.fmax(logs[seen], _LEAST_LOG), errors[seen])
+    return Entry(fit, np.fmin(np.fmax(logs[seen], -_LOG_LIMIT), _LOG_LIMIT), errors[seen])
 
 
-def stacking_weights(
-    log_densities: Float[np.ndarray, "k N"],
-    worth: float = 1.0,
-    errors: Float[np.ndarray, "k N"] | None = None,
-    in_patch: Bool[np.ndarray, " N"] | None = None,
-) -> Float[np.ndarray, " k"]:
-    """Return the mixture weights of least log score (Yao et al. 2018) plus log RMSE.
+def _weights(entries: list[Entry], holdout: Holdout) -> Weights:
+    seen = ~np.isnan(held_values(entries[0].fit, holdout))
+    objective = Objective(
+        np.array([entry.logs for entry in entries]),
+        min(1, _SITE_WORTH * seen.shape[1] / seen.sum()),
+        np.array([entry.errors for entry in entries]),
+        np.broadcast_to(holdout.in_patch, seen.shape)[seen],
+    )
+    return stacking_weights(objective)
 
-    The two are on one scale: for a calibrated Gaussian they differ by a constant. Patches and
-    single sites count alike. One imaginary observation for each candidate keeps the weights off the
-    edges in small samples; beside it, each real one counts for `worth`.
-    """
-    likelihoods = np.exp(log_densities - log_densities.max(axis=0))
-    count = worth * likelihoods.shape[1]
-    in_patch = np.zeros(likelihoods.shape[1], bool) if in_patch is None else in_patch
-    groups = [group for group in (in_patch, ~in_patch) if group.any()]
-    shares = np.mean([group / group.sum() for group in groups], axis=0)
-    products = [] if errors is None else [errors * group @ errors.T for group in groups]
 
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = softmax(x)
-        mixed = weights @ likelihoods + 1e-300
-        value, slope = -np.log(mixed) @ shares, -(likelihoods / mixed) @ shares
-        for product in products:
-            squares = weights @ product @ weights + 1e-300
-            value += np.log(squares) / (2 * len(products))
-            slope += product @ weights / (squares * len(products))
-        slope = weights * (slope - weights @ slope) + (len(x) * weights - 1) / count
-        return value - log_softmax(x).sum() / count, slope
+def _worst_stray(members: Members, entries: list[Entry], safeguard: Safeguard) -> int | None:
+    """Return the member that does most to carry the blend too far from kriging, or None if the
+    blend is safe."""
+    weights = np.array([weight for weight, _ in members])
+    outlooks = [safeguard.outlook(fit) for _, fit in members]
+    errors = np.array([entry.errors for entry in entries])
 
-    found = minimize(loss, np.zeros(len(likelihoods)), jac=True, method="BFGS", tol=1e-9)
-    return softmax(found.x)
+    def excess(kept: list[int]) -> float:
+        shares = weights[kept] / weights[kept].sum()
+        error = float(np.mean((shares @ errors[kept]) ** 2))
+        return safeguard.excess([outlooks[i] for i in kept], shares, error)
+
+    everyone = list(range(len(members)))
+    if excess(everyone) <= 1:
+        return None
+    return max(everyone, key=lambda i: max(weights[i], LEAST_SHARE) * excess([i]))
 
 
 def stack(
     entries: list[Entry],
     holdout: Holdout,
     reasons: list[str],
-    finish: Callable[[list[tuple[float, Fit]]], list[Fit]],
+    finish: Callable[[Members], list[Fit]],
+    safeguard: Safeguard | None = None,
 ) -> Fit:
-    """Weigh the usable candidates, and `finish` those that are kept. If there is none, return the
-    first as it is."""
-    if not (usable := [entry for entry in entries if entry.usable]):
-        return entries[0].fit
-    seen = ~np.isnan(held_values(usable[0].fit, holdout))
-    in_patch = np.broadcast_to(holdout.in_patch, seen.shape)[seen]
-    weights = stacking_weights(
-        np.array([entry.logs for entry in usable]),
-        min(1, _SITE_WORTH * seen.shape[1] / seen.sum()),
-        np.array([entry.errors for entry in usable]),
-        in_patch,
+    """Weigh the usable candidates, and `finish` those that are kept. A member that then fails, or
+    strays from kriging, is left out, and the rest are weighed again. If no candidate is left,
+    return the first, which is the plainest."""
+    faults = [entry.fault for entry in entries]
+    while usable := [i for i, fault in enumerate(faults) if not fault]:
+        weights = np.zeros(len(entries))
+        weights[usable] = _weights([entries[i] for i in usable], holdout)
+        kept = [int(i) for i in np.argsort(-weights) if weights[i]]
+        finished = finish([(float(weights[i]), entries[i].fit) for i in kept])
+        members = [(float(weights[i]), fit) for i, fit in zip(kept, finished, strict=True)]
+        failed = [i for i, fit in zip(kept, finished, strict=True) if fit.status != "ok"]
+        for i in failed:
+            faults[i] = "it failed in its full fit"
+        if failed:
+            continue
+        stray = safeguard and _worst_stray(members, [entries[i] for i in kept], safeguard)
+        if stray is None:
+            weighed = [(float(weights[i]), entries[i]) for i in usable]
+            return _stacked(members, weighed, holdout, [*_left_out(entries, faults), *reasons])
+        faults[kept[stray]] = "between the sites it strays too far from kriging or from the data"
+    plainest = entries[0].fit
+    notes = (
+        "No candidate passed the default's checks, so this is the plainest of them.",
+        *_left_out(entries[1:], faults[1:]),
+        *reasons,
     )
-    weights = np.where(weights < min(_LEAST_WEIGHT, weights.max()), 0, weights)
-    weights /= weights.sum()
+    return dataclasses.replace(plainest, notes=(*plainest.notes, *notes))
 
+
+def _left_out(entries: list[Entry], faults: list[str]) -> list[str]:
+    return [
+        f"Left out, as {fault}: {entry.fit.model.describe()}."
+        for entry, fault in zip(entries, faults, strict=True)
+        if fault
+    ]
+
+
+def _stacked(
+    members: Members, weighed: list[tuple[float, Entry]], holdout: Holdout, reasons: list[str]
+) -> Fit:
+    """Return the heaviest member, holding the stack and the account of how it was chosen."""
     table: list[dict[str, Any]] = [
         {
             "model": entry.fit.model.describe(),
             "log_score": -float(entry.logs.mean()),
             "rmse": entry.rmse,
-            "weight": float(weight),
+            "weight": weight,
         }
-        for entry, weight in zip(usable, weights, strict=True)
-    ]
-    notes = [
-        "The default stacks candidates by their log score and RMSE (lower is better) at "
-        f"{holdout.describe()}."
+        for weight, entry in weighed
     ]
     line = "Weight {weight:.2f}, log score {log_score:.3f}, RMSE {rmse:.4g}: {model}."
-    notes += [line.format(**row) for row in table]
-    for fit in (entry.fit for entry in entries if not entry.usable):
-        why = "a refit failed" if fit.status == "ok" else f"its fit ended as {fit.status}"
-        notes.append(f"Left out, as {why}: {fit.model.describe()}.")
-    kept = [(float(weights[i]), usable[i].fit) for i in np.argsort(-weights) if weights[i]]
-    kept = [(weight, fit) for (weight, _), fit in zip(kept, finish(kept), strict=True)]
-    sound = [(weight, fit) for weight, fit in kept if fit.status == "ok"] or kept
-    if len(sound) < len(kept):
-        notes.append("A candidate failed in its full fit, so the others share its weight.")
-    total = sum(weight for weight, _ in sound)
-    members = tuple((weight / total, fit) for weight, fit in sound)
-    first = members[0][1]
+    notes = [
+        "The default stacks candidates by their log score and RMSE (lower is better) at "
+        f"{holdout.describe()}.",
+        *(line.format(**row) for row in table),
+    ]
+    heaviest = members[0][1]
     return dataclasses.replace(
-        first,
-        diagnostics=first.diagnostics | {"candidates": table},
-        notes=(*notes, *reasons, *first.notes),
-        stack=members,
+        heaviest,
+        diagnostics=heaviest.diagnostics | {"candidates": table},
+        notes=(*notes, *reasons, *heaviest.notes),
+        stack=tuple(members),
     )

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
@@ -26,26 +26,60 @@ def _law(
     return conditional_law(model, frame, series, points, params, hidden)
 
 
+def _batch(fit: Fit, folds: Bool[np.ndarray, "k n"]) -> int:
+    """Return how many places are predicted at once. It is the same for every fold, and for places
+    near the sites, so that they share one compiled program."""
+    largest = int(folds.sum(axis=1).max())
+    if fit.model.solver.local:
+        return largest
+    return max(bucket(largest), bucket(folds.shape[1]) * 3 // 8)
+
+
+def _kriged(fit: Fit, series: Series, points: Points, hidden: Bool[np.ndarray, " n"]) -> Law:
+    """Return the law at some points, given the sites that are not hidden, at a few of the draws."""
+    frame = fit.frame_for(points)
+    draws = fit.thinned(affordable_draws(fit, _DRAWS))
+    extra = extra_sites(fit.model, frame)
+    frame, series, draws, unseen = with_extra_sites(extra, frame, series, draws, hidden)
+    return map_draws(_law, fit, draws, series, points, unseen, frame=frame)
+
+
+def _joined(laws: list[Law], order: Int[np.ndarray, " m"]) -> Law:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., order], *laws)
+
+
 def held_out_mixture(fit: Fit, folds: Bool[np.ndarray, "k n"], seed: int) -> Mixture | None:
     """Return the predictions, at the `checked_times`, for the sites that are in a fold; or None if
     a refit has no finite estimate."""
-    series, frame, laws = series_of(fit)._replace(rows=checked_times(fit)), fit.located, []
-    most = affordable_draws(fit, _DRAWS)
+    series = series_of(fit)._replace(rows=checked_times(fit))
+    batch = _batch(fit, folds)
+    laws = []
     for refit, hidden in zip(fits_without(fit, folds, seed), folds, strict=True):
         if not all(np.isfinite(values).all() for values in refit.draws.values()):
             return None
-        # Every fold asks for as many places, so that they share one program.
-        rows = np.resize(np.flatnonzero(hidden), folds.sum(axis=1).max())
-        if not fit.model.solver.local:
-            rows = np.resize(rows, max(bucket(len(rows)), bucket(len(hidden)) * 3 // 8))
-        points = frame.as_new(rows, series.rows)
-        own = refit.frame_for(points)
-        extra = extra_sites(fit.model, own)
-        own, known, draws, unseen = with_extra_sites(
-            extra, own, series, refit.thinned(most), hidden
-        )
-        law = map_draws(_law, refit, draws, known, points, unseen, frame=own)
-        laws.append(jax.tree.map(lambda a, hidden=hidden: a[..., : hidden.sum()], law))
-    sites = np.nonzero(folds)[1]
-    law = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., sites.argsort()], *laws)
+        points = fit.located.as_new(np.resize(np.flatnonzero(hidden), batch), series.rows)
+        laws.append(_kriged(refit, series, points, hidden))
+    fold, sites = np.nonzero(folds)
+    seat = np.cumsum(folds, axis=1)[fold, sites] - 1
+    law = _joined(laws, (fold * batch + seat)[sites.argsort()])
     return new_site_mixture(fit, law, np.sort(sites))
+
+
+def mixture_near_sites(
+    fit: Fit,
+    coords: Float[np.ndarray, "m d"],
+    parent: Int[np.ndarray, " m"],
+    folds: Bool[np.ndarray, "k n"],
+) -> Mixture:
+    """Return the fit's own predictions, at the `checked_times`, for new places that each have the
+    covariates of a `parent` site. It compiles nothing after `held_out_mixture` with these folds."""
+    series = series_of(fit)._replace(rows=checked_times(fit))
+    batch = _batch(fit, folds)
+    none_hidden = np.zeros(folds.shape[1], bool)
+    laws = []
+    for start in range(0, len(parent), batch):
+        rows = np.arange(start, start + batch) % len(parent)
+        points = fit.located.as_new(parent[rows], series.rows)
+        points = fit.located.located(points._replace(coords=coords[rows], stencil=None))
+        laws.append(_kriged(fit, series, points, none_hidden))
+    return new_site_mixture(fit, _joined(laws, np.arange(len(parent))), parent)

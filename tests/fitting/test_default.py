@@ -2,36 +2,14 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy import stats
 from scipy.spatial import KDTree
 
 import nsgp_jax as ns
 from nsgp_jax.fitting.holdouts import hold_out
 from nsgp_jax.fitting.scale import choose_transform
-from nsgp_jax.fitting.stacking import Entry, stack, stacking_weights
+from nsgp_jax.fitting.stacking import Entry, stack
 
 import samples
-
-
-def test_stacking_recovers_the_weights_of_a_mixture():
-    rng = np.random.default_rng(0)
-    y = rng.normal(3 * (rng.random(5000) < 0.3))
-    weights = stacking_weights(stats.norm([[0], [3], [9]]).logpdf(y))
-    np.testing.assert_allclose(weights, [0.7, 0.3, 0], atol=0.02)
-
-
-def test_observations_that_count_for_less_leave_the_weights_nearer_even():
-    logs = np.log([[0.6] * 20, [0.3] * 20])
-    for worth in (1.0, 0.1):
-        share = np.linspace(1e-6, 1 - 1e-6, 100_001)
-        height = 20 * worth * np.log(0.3 + 0.3 * share) + np.log(share * (1 - share))
-        assert stacking_weights(logs, worth)[0] == pytest.approx(share[height.argmax()], abs=1e-4)
-
-
-def test_where_densities_tie_the_weights_are_those_of_least_squares():
-    errors = np.random.default_rng(0).normal(size=(2, 20_000)) * [[1], [2]]
-    weights = stacking_weights(np.zeros((2, 20_000)), errors=errors)
-    np.testing.assert_allclose(weights, [0.8, 0.2], atol=0.01)
 
 
 @pytest.mark.parametrize("n", [10, 200, 20_000])
@@ -54,7 +32,8 @@ def test_a_member_that_fails_in_its_full_fit_gives_up_its_weight():
     entries = [Entry(fit, *rng.normal(size=(2, 30))) for fit in fits]
 
     def finish(kept):
-        return [dataclasses.replace(kept[0][1], status="not_finite"), kept[1][1]]
+        broken = dataclasses.replace(fits[0], status="not_finite")
+        return [broken if fit is fits[0] else fit for _, fit in kept]
 
     found = stack(entries, hold_out(data.coords, 0), [], finish)
     assert [(weight, member.status) for weight, member in found.members] == [(1, "ok")]

@@ -15,6 +15,7 @@ from nsgp_jax.inference.common.status import Status
 _LONGEST = 2.0
 _TRIALS = 8
 _MOST_STEPS = 150
+_WORST_CONDITION = 1e13
 
 
 class Point(NamedTuple):
@@ -43,7 +44,16 @@ def hessian_at(objective: Objective, here: Point, step: float = 5e-3) -> Float[n
 
 def _positive(hessian: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(np.nan_to_num(hessian, posinf=0, neginf=0))
-    return vectors * np.maximum(np.abs(values), 1e-4) @ vectors.T
+    least = max(1e-4, np.abs(values).max(initial=0) / _WORST_CONDITION)
+    return vectors * np.maximum(np.abs(values), least) @ vectors.T
+
+
+def _is_solvable(hessian: np.ndarray) -> bool:
+    """Whether it is positive definite beyond rounding, which updates on a flat ridge can undo."""
+    if not np.isfinite(hessian).all():
+        return False
+    values = np.linalg.eigvalsh(hessian)
+    return bool(np.all(values > values.max(initial=0) / (10 * _WORST_CONDITION)))
 
 
 def descend(
@@ -54,6 +64,7 @@ def descend(
         return here, Status.NOT_FINITE
     hessian = _positive(hessian)
     for _ in range(_MOST_STEPS):
+        hessian = hessian if _is_solvable(hessian) else _positive(hessian)
         step = -np.linalg.solve(hessian, here.gradient)
         if (gain := -here.gradient @ step / 2) < tolerance:
             return here, Status.OK

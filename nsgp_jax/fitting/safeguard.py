@@ -1,0 +1,128 @@
+"""Keep the default within reach of plain kriging.
+
+Held-out scores judge refits, at the sites. A final fit can still go wrong between them: under a
+transform, or a variance field, one high value can raise a peak many times the largest datum. So
+predictions are also compared with kriging's at probes among the sites, where no truth is needed.
+
+If kriging is right, with mean squared error V, a predictor whose means differ from it by D in root
+mean square has the error V + D^2. If that predictor is right, kriging's error exceeds its own by
+D^2, which held-out sites would have shown. A larger D than these allow is a fault.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+
+from nsgp_jax.core.data import Data
+from nsgp_jax.core.extent import strays
+from nsgp_jax.fitting.holdouts import Holdout
+from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.prediction.held_out import mixture_near_sites
+from nsgp_jax.prediction.mixture import Mixture
+
+_PREDICTIONS = 500  # probes times the times that each is predicted at
+_LEAST_PROBES = 20
+_FARTHEST_NEIGHBOUR = 100
+_EXTREME_SITES = 5
+_UNEARNED = 0.3  # the D^2 / V that needs no held-out gain; it costs at most 14% in RMSE
+_REACH = 5.0  # in ranges of the data
+_TAIL = 0.025
+LEAST_SHARE = 1 / 3
+"""A member answers for its tail as if it had at least this weight, since probes miss its worst."""
+
+
+class Probes(NamedTuple):
+    """Places among the sites. Each has the covariates and the time of its `parent` site. The
+    `typical` ones are spread as the sites are, and the rest lie about the most extreme values."""
+
+    coords: Float[np.ndarray, "m d"]
+    parent: Int[np.ndarray, " m"]
+    typical: Bool[np.ndarray, " m"]
+
+
+class Outlook(NamedTuple):
+    """A predictor at the probes: its moments, and its chance of a value far outside the data."""
+
+    mean: Float[np.ndarray, "t m"]
+    variance: Float[np.ndarray, "t m"]
+    beyond: Float[np.ndarray, "t m"]
+
+
+def probes_among(data: Data, seed: int) -> Probes:
+    """Put each probe on the line from a site to a neighbour, whose rank is log-uniform, so that
+    both short steps and gaps are probed. A quarter fall a little behind the site."""
+    in_bulk = np.flatnonzero(~strays(data.coords))
+    places, first = np.unique(data.coords[in_bulk], axis=0, return_index=True)
+    rng = np.random.default_rng(seed)
+    count = max(_PREDICTIONS // len(data.values), _LEAST_PROBES)
+    typical = np.arange(count) < 0.7 * count
+    departure = np.nanmax(np.abs(data.values - np.nanmedian(data.values)), axis=0)[in_bulk[first]]
+    extreme = np.argsort(-departure, stable=True)[:_EXTREME_SITES]
+    start = np.where(
+        typical, np.resize(rng.permutation(len(places)), count), np.resize(extreme, count)
+    )
+    ranks = min(_FARTHEST_NEIGHBOUR, len(places))
+    neighbours = KDTree(places).query(places[start], np.arange(1, ranks + 1))[1]
+    rank = np.minimum(ranks ** rng.random(count), ranks - 1).astype(int)
+    end = neighbours[np.arange(count), rank]
+    along = rng.uniform(-0.25, 0.75, (count, 1))
+    coords = places[start] + along * (places[end] - places[start])
+    return Probes(coords, in_bulk[first[start]], typical)
+
+
+def at_probes(fit: Fit, probes: Probes, holdout: Holdout) -> Mixture:
+    """Predict at the probes, by the programs that predicted these holdouts."""
+    return mixture_near_sites(fit, probes.coords, probes.parent, holdout.folds)
+
+
+def outlook_of(mixture: Mixture, data: Data) -> Outlook:
+    """Summarise a predictive distribution against the range of the data."""
+    low = np.nanmin(data.values)
+    high = np.nanmax(data.values)
+    margin = np.full(mixture.means.shape[1:], _REACH * (high - low))
+    with np.errstate(all="ignore"):
+        mean, variance, _ = mixture.moments()
+        beyond = np.maximum(mixture.cdf(low - margin), 1 - mixture.cdf(high + margin))
+    return Outlook(mean, variance, beyond)
+
+
+class Safeguard(NamedTuple):
+    """Plain kriging at the probes, and its mean squared error at the held-out sites."""
+
+    probes: Probes
+    holdout: Holdout
+    kriging: Outlook
+    held_out_error: float
+
+    def outlook(self, fit: Fit) -> Outlook:
+        """Predict at the probes."""
+        return outlook_of(at_probes(fit, self.probes, self.holdout), fit.data)
+
+    def excess(self, outlooks: Sequence[Outlook], weights: np.ndarray, error: float) -> float:
+        """Return how far a blend strays from kriging, as a multiple of what is allowed, given its
+        held-out mean squared `error`. Its 95% intervals must also stay near the data."""
+        typical = self.probes.typical
+        with np.errstate(all="ignore"):
+            mean = np.tensordot(weights, [outlook.mean for outlook in outlooks], 1)
+            departure = np.mean((mean - self.kriging.mean)[:, typical] ** 2)
+        each_beyond = np.array([outlook.beyond for outlook in outlooks])
+        beyond = np.maximum(
+            np.tensordot(weights, each_beyond, 1), LEAST_SHARE * each_beyond.max(axis=0)
+        )
+        kriging_error = max(self.kriging.variance[:, typical].mean(), self.held_out_error)
+        gain = max(1 - error / self.held_out_error, 0)
+        in_means = departure / (kriging_error * (_UNEARNED + gain))
+        in_tails = np.max(beyond / (_TAIL + self.kriging.beyond))
+        return float(np.nan_to_num(np.maximum(in_means, in_tails), nan=np.inf))
+
+
+def safeguard_from(
+    kriging: Fit, errors: Float[np.ndarray, " N"], holdout: Holdout, seed: int
+) -> Safeguard:
+    """Take this fit, which has these held-out errors, as the standard."""
+    probes = probes_among(kriging.data, seed)
+    outlook = outlook_of(at_probes(kriging, probes, holdout), kriging.data)
+    return Safeguard(probes, holdout, outlook, max(float(np.mean(errors**2)), 1e-300))
