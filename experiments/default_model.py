@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import nsgp_jax as ns
-from experiments import datasets, tables
+from experiments import datasets, hard_data, tables
 from experiments.benchmarks.large import SCORES, fit_and_score
 
 HELD_OUT = ("midwest-ozone", "swiss-rainfall", "mcycle")
@@ -87,6 +87,21 @@ def stationary(folder: Path, names: list[str]) -> None:
         tables.row(size, count, float(np.sqrt(squares[0] / squares[1])))
 
 
+def hard(folder: Path, names: list[str]) -> None:
+    """Fit ten simulated surveys of each spoilt kind."""
+    columns = "Kind", "RMSE over kriging's: median", "Most", "Top quantile over top value", "Not ok"
+    tables.heading("Hard simulated data", *columns)
+    for kind in names or hard_data.KINDS:
+        outcomes = [
+            hard_data.against_kriging(*hard_data.hard_set(kind, seed)) for seed in range(10)
+        ]
+        print(kind, *outcomes, sep="\n", file=sys.stderr)
+        ratios = [outcome.rmse_ratio for outcome in outcomes]
+        highest = max(outcome.quantile_ratio for outcome in outcomes)
+        failed = sum(outcome.status != "ok" for outcome in outcomes)
+        tables.row(kind, float(np.median(ratios)), max(ratios), highest, failed)
+
+
 def forecasts(folder: Path, names: list[str]) -> None:
     """Forecast the second half of a record a day ahead, beside two plain forecasts."""
     columns = "Data", "Model", "RMSE", "Coverage", "Persistence", "Station's mean", "Not ok"
@@ -112,6 +127,7 @@ def main() -> None:
     """Print one of the tables of docs/results.md."""
     parts = {"held-out": held_out, "cv": cross_validation, "large": large}
     parts |= {"few-sites": few_sites, "stationary": stationary, "forecasts": forecasts}
+    parts["hard"] = hard
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=parts)
     parser.add_argument("data", type=Path, help="the folder of data sets")
