@@ -190,6 +190,7 @@ def _as_fit(model: Model, data: Data, problem: Problem, method: Method, outcome:
         standard_errors=dict(outcome.standard_errors),
         bootstrap=dict(outcome.bootstrap),
         notes=notes,
+        sample_stats=dict(outcome.sample_stats),
     )
     return fit if outcome.status == Status.NOT_FINITE else _with_folds(fit)
 

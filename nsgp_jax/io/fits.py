@@ -6,7 +6,7 @@ import json
 import os
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,14 +15,18 @@ from nsgp_jax.core.data import Data, History, Sites
 from nsgp_jax.core.frame import Frame
 from nsgp_jax.errors import InputError
 from nsgp_jax.inference.common.result import Fit
-from nsgp_jax.io import specs
+from nsgp_jax.io import own_parts, specs
 from nsgp_jax.io.ncfile import failure_as_os_error, open_netcdf
+from nsgp_jax.model.checks import check_is_model
 from nsgp_jax.model.model import Model
 from nsgp_jax.progress import stage
 
+if TYPE_CHECKING:  # a command that only opens a fit need not wait for the fitting code
+    from nsgp_jax.fitting.auto import Auto
+
 FORMAT = "nsgp_jax fit"
-FORMAT_VERSION = 4  # the earlier formats lack only what is optional; see docs/saved-fits.md
-_TABLES = ("draws", "standard_errors", "bootstrap")
+FORMAT_VERSION = 5  # the earlier formats lack only what is optional; see docs/saved-fits.md
+_TABLES = ("draws", "standard_errors", "bootstrap", "sample_stats")
 
 Arrays = dict[str, Any]
 
@@ -71,12 +75,13 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 @stage("opening the fit")
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
+def load(path: str | os.PathLike[str], *, model: "Model | Auto | None" = None) -> Fit:
     """Open a saved fit.
 
     Args:
         path: A file that `save` or `nsgp fit` wrote.
-        model: The model, only if it has parts of your own.
+        model: The model or the `Auto` that was fitted, only if it has parts of your own. Their
+            settings, and what they compute, must be as they were.
 
     Returns:
         The `Fit`, with its data.
@@ -92,6 +97,8 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
         >>> ns.load("sine.nc").params["sigma2"] == fitted.params["sigma2"]
         True
     """
+    if model is not None and not dataclasses.is_dataclass(model):
+        check_is_model(model)
     if not Path(path).is_file():
         raise InputError(f"there is no fit file {path}; check the name")
     try:
@@ -223,7 +230,11 @@ def _unpack_data(record: dict[str, Any], arrays: Arrays) -> Data:
 
 
 def _pack(fit: Fit, group: str, arrays: Arrays) -> dict[str, Any]:
-    record = {"status": fit.status, "diagnostics": fit.diagnostics, "notes": fit.notes}
+    record: dict[str, Any] = {
+        "status": fit.status,
+        "diagnostics": fit.diagnostics,
+        "notes": fit.notes,
+    }
     if fit.stack:
         members = enumerate(fit.stack)
         return record | {
@@ -231,6 +242,9 @@ def _pack(fit: Fit, group: str, arrays: Arrays) -> dict[str, Any]:
         }
     frame = fit.frame._asdict()
     del frame["plan"], frame["stencil"]
+    if any(own_parts.own_parts(fit.model)):
+        record["settings"] = own_parts.settings_of(fit)
+        record["probes"] = _put(arrays, f"{group}/probes", own_parts.probes_of(fit))
     return record | {
         "model": specs.encode(fit.model),
         "method": fit.method,
@@ -243,7 +257,7 @@ def _pack(fit: Fit, group: str, arrays: Arrays) -> dict[str, Any]:
 
 
 def _unpack(
-    record: dict[str, Any], group: str, arrays: Arrays, data: Data, model: Model | None
+    record: dict[str, Any], group: str, arrays: Arrays, data: Data, given: "Model | Auto | None"
 ) -> Fit:
     said = {
         "status": record["status"],
@@ -252,23 +266,19 @@ def _unpack(
     }
     if "stack" in record:
         members = enumerate(record["stack"])
+        auto = None if isinstance(given, Model) else given  # no one model is every member
         stack = tuple(
-            (w, _unpack(m, f"{group}/member{i}", arrays, data, None)) for i, (w, m) in members
+            (w, _unpack(m, f"{group}/member{i}", arrays, data, auto)) for i, (w, m) in members
         )
         return dataclasses.replace(stack[0][1], stack=stack, **said)
-    model = model and model.bound(data)
-    if model is not None and "solver" not in model.arguments():  # it was settled by the fit
-        model = model.with_solver(specs.decode(record["model"]["arguments"].get("solver", "auto")))
-    if model is not None and json.dumps(specs.encode(model)) != json.dumps(record["model"]):
-        raise InputError("the model given is not the one that was fitted; give that one, or none")
+    model = _fitted_model(record["model"], given, data)
     own = _get(arrays, group, record["arrays"])
     constants: Any = _get(arrays, f"{group}/constants", record["constants"])
     level_fit = record["level_fit"] and _unpack(
         record["level_fit"], f"{group}/level_fit", arrays, Data(data.sites, own["levels"]), None
     )
-    model = model or specs.decode(record["model"])
-    tables: Arrays = {t: _get(arrays, f"{group}/{t}", record[t]) for t in _TABLES}
-    return Fit(
+    tables: Arrays = {t: _get(arrays, f"{group}/{t}", record.get(t, {})) for t in _TABLES}
+    fit = Fit(
         model=model,
         data=data,
         method=record["method"],
@@ -283,6 +293,25 @@ def _unpack(
         **tables,
         **said,
     )
+    if "probes" in record:
+        probes = _get(arrays, f"{group}/probes", record["probes"])
+        own_parts.check_own_parts(fit, record["settings"], probes)
+    return fit
+
+
+def _fitted_model(spec: dict[str, Any], given: "Model | Auto | None", data: Data) -> Model:
+    """Return the saved model, or the one given if it has the same description."""
+    if not isinstance(given, Model):
+        parts = {type(part).__name__: part for _, part in own_parts.own_parts(given)}
+        return specs.decode(spec, parts)
+    model = given.bound(data)
+    if "solver" not in model.arguments():  # it was settled by the fit
+        model = model.with_solver(specs.decode(spec["arguments"].get("solver", "auto")))
+    if data.covariance is not None:  # and so was the mean
+        model = model.replacing(mean="site")
+    if json.dumps(specs.encode(model), sort_keys=True) != json.dumps(spec, sort_keys=True):
+        raise InputError("the model given is not the one that was fitted; give that one, or none")
+    return model
 
 
 def to_arviz(fit: Fit) -> Any:
@@ -293,7 +322,8 @@ def to_arviz(fit: Fit) -> Any:
             Of a stack, the heaviest such member is used.
 
     Returns:
-        A tree whose `posterior` group has each sampled parameter, by chain and draw.
+        A tree whose `posterior` group has each sampled parameter, by chain and draw. After a
+        sampler, `sample_stats` has `diverging`, and `lp`, the log density that it sampled.
 
     Raises:
         InputError: The fit has no chains, or arviz-base is not installed.
@@ -312,11 +342,13 @@ def to_arviz(fit: Fit) -> Any:
         from arviz_base import from_dict
     except ImportError as error:
         raise InputError(f"exporting needs arviz-base ({error}); pip install arviz-base") from error
-    chains, draws = sampled[0].diagnostics.get("chains", 1), sampled[0].draws
-    return from_dict(
-        {
-            "posterior": {
-                k: a.reshape(chains, -1, *a.shape[1:]) for k, a in draws.items() if len(a) > 1
-            }
-        }
-    )
+    member = sampled[0]
+    chains = member.diagnostics.get("chains", 1)
+
+    def by_chain(table: Arrays) -> Arrays:
+        return {k: a.reshape(chains, -1, *a.shape[1:]) for k, a in table.items() if len(a) > 1}
+
+    groups = {"posterior": by_chain(member.draws)}
+    if stats := by_chain(member.sample_stats):
+        groups["sample_stats"] = stats | {"diverging": stats["diverging"] > 0}
+    return from_dict(groups)

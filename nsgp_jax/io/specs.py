@@ -2,6 +2,7 @@
 distributions are ever built from a file."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -31,6 +32,11 @@ def _classes() -> dict[str, Any]:
     return {"model": Model, **CLASSES}
 
 
+def is_own(part: eqx.Module) -> bool:
+    """Say whether a part is the user's own, which a file can only name."""
+    return type(part) not in _classes().values()
+
+
 def encode(value: Any) -> Any:
     """Describe a model, or any piece of one."""
     if isinstance(value, dist.Distribution):
@@ -40,9 +46,9 @@ def encode(value: Any) -> Any:
         arguments = {key: np.asarray(getattr(value, key)).tolist() for key in value.arg_constraints}
         return {"prior": name, "arguments": arguments}
     if isinstance(value, eqx.Module):
-        names = [name for name, part in _classes().items() if type(value) is part]
-        if not names:
+        if is_own(value):
             return {"custom": type(value).__name__}
+        names = [name for name, part in _classes().items() if type(value) is part]
         fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
         fields = {k: v for k, v in fields.items() if v or k not in getattr(value, "implied", ())}
         fields = value.arguments() if isinstance(value, Model) else fields
@@ -54,12 +60,14 @@ def encode(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def decode(spec: Any) -> Any:
-    """Build what `encode` described. A prior of another kind is left out: no use of a finished
-    fit depends on it."""
+def decode(spec: Any, own_parts: Mapping[str, Any] | None = None) -> Any:
+    """Build what `encode` described, with the user's `own_parts` by the names of their classes. A
+    prior of another kind is left out: no use of a finished fit depends on it."""
     if not isinstance(spec, dict):
         return tuple(spec) if isinstance(spec, list) else spec
     if "custom" in spec:
+        if own_parts and spec["custom"] in own_parts:
+            return own_parts[spec["custom"]]
         raise InputError(
             f"the fit's model has a part of your own, {spec['custom']}, which a file cannot hold; "
             "open it in Python with ns.load(path, model=your_model)"
@@ -73,5 +81,5 @@ def decode(spec: Any) -> Any:
         arguments = {key: np.asarray(value) for key, value in spec["arguments"].items()}
         return getattr(dist, PRIORS[PRIORS.index(spec["prior"])])(**arguments)
     return _classes()[spec["part"]](
-        **{key: decode(value) for key, value in spec["arguments"].items()}
+        **{key: decode(value, own_parts) for key, value in spec["arguments"].items()}
     )

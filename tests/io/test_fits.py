@@ -20,6 +20,7 @@ from nsgp_jax.core.part import named
 import samples
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "fit-format-1.nc"
+PRIOR = dist.LogNormal(0.0, 1.0)
 
 correlations = st.sampled_from(
     [*named(ns.Correlation), ns.Matern(nu=0.8), ns.Weighted(origin=(0, 1), reach=3)]
@@ -168,7 +169,7 @@ def test_another_library_reads_a_saved_fit(tmp_path):
     fit = ns.load(FORMAT_1)
     ns.save(fit, tmp_path / "fit.nc")
     with h5netcdf.File(tmp_path / "fit.nc", "r") as file:
-        assert (file.attrs["format"], file.attrs["format_version"]) == ("nsgp_jax fit", 4)
+        assert (file.attrs["format"], file.attrs["format_version"]) == ("nsgp_jax fit", 5)
         assert json.loads(file.attrs["record"])["fit"]["status"] == fit.status
         np.testing.assert_array_equal(file["data/values"][...], fit.data.values)
 
@@ -221,3 +222,18 @@ def test_a_part_of_the_users_own_must_be_given_back(tmp_path):
         ns.load(tmp_path / "fit.nc")
     found = ns.variance_field(ns.load(tmp_path / "fit.nc", model=model), [[2.0, 0.0]])
     assert found.mean == pytest.approx(3)
+
+
+def test_arviz_gets_the_divergences_and_the_log_density_of_a_saved_fit(tmp_path):
+    """With sigma2 alone unknown, the density of its logarithm has a closed form."""
+    pytest.importorskip("arviz_base")
+    x = np.linspace(0, 6, 12)
+    model = ns.gp(mean="zero", correlation="white", nugget="none", priors={"sigma2": PRIOR})
+    ns.save(ns.fit(model, ns.Data(x, np.sin(x)), method="bayes", draws=50), tmp_path / "fit.nc")
+    fit = ns.load(tmp_path / "fit.nc")
+    tree = ns.to_arviz(fit)
+    diverging, variance = tree.sample_stats["diverging"], tree.posterior["sigma2"].to_numpy()
+    assert (diverging.shape, diverging.dtype) == ((4, 50), bool)
+    assert diverging.sum() == fit.diagnostics["divergences"]
+    expected = -(np.log(variance) ** 2 + 12 * np.log(variance) + np.sum(np.sin(x) ** 2) / variance)
+    assert np.ptp(tree.sample_stats["lp"].to_numpy() - expected / 2) < 1e-5

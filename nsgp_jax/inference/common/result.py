@@ -74,6 +74,7 @@ class Outcome(NamedTuple):
     bootstrap: Draws = {}
     notes: tuple[str, ...] = ()
     then: Callable[[], Any] | None = None
+    sample_stats: Draws = {}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,6 +97,8 @@ class Fit:
         levels: Under the mean "site", each site's level; `level_fit` carries them to new sites.
         stack: If the default combined several fits, each with its weight. The other attributes
             are then those of the heaviest, except `notes`, which speak for all.
+        sample_stats: For each draw of a sampler, `diverging`, which is 1 if its trajectory did,
+            and `lp`, the log density in the sampler's own coordinates.
 
     Maximum likelihood under a variance field returns once it knows the status. It refines the
     estimate, draws the field and finds the standard errors when each is first needed.
@@ -116,6 +119,7 @@ class Fit:
     levels: Float[np.ndarray, " n"] | None = dataclasses.field(default_factory=lambda: None)
     level_fit: Fit | None = dataclasses.field(default_factory=lambda: None)
     stack: tuple[tuple[float, Fit], ...] = ()
+    sample_stats: Draws = dataclasses.field(default_factory=dict)
 
     if not TYPE_CHECKING:
 

@@ -23,6 +23,7 @@ from nsgp_jax.inference.mcmc.sampling import SEGMENT, Sampler, Trace, segment_ke
 from nsgp_jax.model.model import Model
 from nsgp_jax.model.problem import Problem
 from nsgp_jax.progress import Progress
+from nsgp_jax.solvers.serial import work_in_gaps
 from nsgp_jax.threads import in_threads
 
 _CHAINS = 4
@@ -87,9 +88,7 @@ class Chains:
         sampler, _, (frame, seen) = self.fixed
         n, width = len(frame.coords), seen.missing.shape[1]
         factorisations = 1 + 2 * bool(getattr(sampler, "transported", 0)) + 2 * (width > 0)
-        in_gaps = (
-            seen.missing.size * width**2 + (seen.serial[1].shape[1] if seen.serial else 0) ** 3
-        )
+        in_gaps = seen.missing.size * width**2 + work_in_gaps(seen.missing, seen.serial)
         return float(n**2 * (factorisations * n + 100 + seen.gappy.shape[1]) + in_gaps)
 
     def extend(self, draws: int) -> None:
@@ -203,7 +202,9 @@ def _sample(
         diagnostics["log_evidence"], diagnostics["log_evidence_se"] = bridge_sampling(
             x, heights, lambda new: running.evaluate(new[None])[0][0], root @ root.T, rng
         )
-    return Outcome(_flattened(model, problem, params), Status(int(verdict.status)), diagnostics)
+    stats = {"diverging": divergent.ravel().astype(float), "lp": heights.ravel()}
+    status = Status(int(verdict.status))
+    return Outcome(_flattened(model, problem, params), status, diagnostics, sample_stats=stats)
 
 
 def fit_bayes(
