@@ -262,7 +262,8 @@ def _with_levels(fit: Fit) -> Fit:
         return fit
     levels = _levels_of(fit)
     mean = Mean(covariates=fit.model.mean.covariates).bound(fit.data)
-    level_fit = _fit_to_levels(fit, levels, mean)
+    carried = levels - fit.model.mean.within_levels(fit.params, fit.frame)
+    level_fit = _fit_to_levels(fit, carried, mean)
     fit = dataclasses.replace(fit, levels=levels, level_fit=level_fit)
     if level_fit is not None and len(levels) <= MOST_AVERAGED:
         level_fit.diagnostics["tail_freedom"] = tail_freedom(fit)

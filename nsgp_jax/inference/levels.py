@@ -96,7 +96,7 @@ def tail_freedom(fit: Fit) -> float:
     assert fit.levels is not None
     assert fit.level_fit is not None
     mean, variance = left_out_levels(fit)
-    squares, df = (fit.levels - mean) ** 2 / variance, 1 / _TAILS[:, None]
+    squares, df = (fit.level_fit.data.values[0] - mean) ** 2 / variance, 1 / _TAILS[:, None]
     heights = -betaln(df / 2, 0.5) - (np.log(df - 2) + (df + 1) * np.log1p(squares / (df - 2))) / 2
     tail = softmax(heights.sum(axis=1) - (_TAILS / 0.15) ** 2 / 2) @ _TAILS
     return float(max(3, min(1 / tail, len(squares) - len(fit.level_fit.params["beta"]))))
@@ -113,6 +113,7 @@ def left_out_levels(fit: Fit) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray
     if fit.level_fit is None:
         others = np.array([np.delete(levels, site) for site in range(n)])
         return others.mean(axis=1), others.var(axis=1) * n / max(n - 4, 1)
+    levels = fit.level_fit.data.values[0]
     frame, params = fit.level_fit.frame, fit.level_fit.params
     frame = frame._replace(coords=np.asarray(fit.level_fit.model.warp.at_sites(params, frame)))
     if fit.level_fit.method == "ml":

@@ -245,12 +245,14 @@ def _pack(fit: Fit, group: str, arrays: Arrays) -> dict[str, Any]:
     if any(own_parts.own_parts(fit.model)):
         record["settings"] = own_parts.settings_of(fit)
         record["probes"] = _put(arrays, f"{group}/probes", own_parts.probes_of(fit))
+    carried = fit.level_fit and fit.level_fit.data.values[0]
+    vectors = {"weights": fit.weights, "levels": fit.levels, "carried_levels": carried}
     return record | {
         "model": specs.encode(fit.model),
         "method": fit.method,
         "constants": _put(arrays, f"{group}/constants", frame.pop("constants")),
         "frame": _put(arrays, f"{group}/frame", frame),
-        "arrays": _put(arrays, group, {"weights": fit.weights, "levels": fit.levels}),
+        "arrays": _put(arrays, group, vectors),
         **{table: _put(arrays, f"{group}/{table}", getattr(fit, table)) for table in _TABLES},
         "level_fit": fit.level_fit and _pack(fit.level_fit, f"{group}/level_fit", arrays),
     }
@@ -274,9 +276,10 @@ def _unpack(
     model = _fitted_model(record["model"], given, data)
     own = _get(arrays, group, record["arrays"])
     constants: Any = _get(arrays, f"{group}/constants", record["constants"])
-    level_fit = record["level_fit"] and _unpack(
-        record["level_fit"], f"{group}/level_fit", arrays, Data(data.sites, own["levels"]), None
-    )
+    level_fit = None
+    if record["level_fit"]:
+        carried = Data(data.sites, own["carried_levels" if "carried_levels" in own else "levels"])
+        level_fit = _unpack(record["level_fit"], f"{group}/level_fit", arrays, carried, None)
     tables: Arrays = {t: _get(arrays, f"{group}/{t}", record.get(t, {})) for t in _TABLES}
     fit = Fit(
         model=model,

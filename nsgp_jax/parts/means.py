@@ -155,15 +155,29 @@ class Mean(Part):
         """Under site levels, add the average of each term in time over the observations.
 
         Taking it out makes a level the site's mean over the record, which is known whatever the
-        coefficients are. Otherwise it would be the value where every wave is zero: on part of a
-        cycle, a wild extrapolation whose error only the coefficients' own error cancels.
+        coefficients are. Otherwise it would be the value where every term is zero. For part of a
+        cycle, or a covariate that changes little within a site, that is a wild extrapolation
+        whose error only the coefficients' own error cancels.
         """
-        if self.kind != "site" or not self.in_time:
+        if self.kind != "site":
             return frame
-        times = frame.constants["times"]
-        xp = namespace(times, seen)
-        weights = seen.sum(axis=1) / seen.sum()
-        return frame.with_constants(mean_in_time=xp.stack(self._along(frame, times)) @ weights)
+        if self.changing:
+            departures = frame.constants["histories"] - frame.constants["history_means"]
+            totals = (departures * seen.T[..., None]).sum(axis=1)
+            frame = frame.with_constants(history_by_site=totals / seen.sum(axis=0)[:, None])
+        if self.in_time:
+            times = frame.constants["times"]
+            terms = namespace(times, seen).stack(self._along(frame, times))
+            frame = frame.with_constants(mean_in_time=terms @ seen.sum(axis=1) / seen.sum())
+        return frame
+
+    def within_levels(self, params: Params, frame: Frame) -> Float[np.ndarray, "#n"]:
+        """Return the part of each fitted site's level that is due to the covariates in time. A new
+        site gets that part from its own covariates, so it is not carried there with the rest."""
+        by_site: Any = frame.constants.get("history_by_site")
+        if by_site is None:
+            return np.zeros(1)
+        return by_site @ params["beta"][-len(self.changing) :]
 
     def at(
         self, params: Params, frame: Frame, points: Points, times: Array | None = None
@@ -232,14 +246,21 @@ class Mean(Part):
         if self.own_times:
             clock = points.covariates[:, len(self.covariates)][None]
         tables = self._along(frame, clock)
-        averages: Any = frame.constants.get("mean_in_time")
+        averages = frame.constants.get("mean_in_time")
         if averages is not None:
             tables = [table - average for table, average in zip(tables, averages, strict=True)]
         if self.regions:
             shares = _shares(frame, points.coords)[1:] - frame.constants["mean_shares"][1:, None]
             tables += [table * share for table in tables for share in shares]
         if self.changing:
-            tables += list((points.history - frame.constants["history_means"]).T)
+            departures = (points.history - frame.constants["history_means"]).T
+            by_site: Any = frame.constants.get("history_by_site")
+            if by_site is not None:
+                departures = [
+                    table - points.take(average, 0.0)
+                    for table, average in zip(departures, by_site.T, strict=True)
+                ]
+            tables += list(departures)
         return tables
 
     def _along(self, frame: Frame, clock: Array) -> list[Array]:
