@@ -27,16 +27,17 @@ _PREDICTIONS = 500  # probes times the times that each is predicted at
 _LEAST_PROBES = 20
 _FARTHEST_NEIGHBOUR = 100
 _EXTREME_SITES = 5
+_TRIES = 10  # for each probe in a gap
 _UNEARNED = 0.3  # the D^2 / V that needs no held-out gain; it costs at most 14% in RMSE
 _REACH = 5.0  # in ranges of the data
 _TAIL = 0.025
-LEAST_SHARE = 1 / 3
+LEAST_SHARE = 0.5
 """A member answers for its tail as if it had at least this weight, since probes miss its worst."""
 
 
 class Probes(NamedTuple):
     """Places among the sites. Each has the covariates and the time of its `parent` site. The
-    `typical` ones are spread as the sites are, and the rest lie about the most extreme values."""
+    `typical` ones are spread as the sites are."""
 
     coords: Float[np.ndarray, "m d"]
     parent: Int[np.ndarray, " m"]
@@ -52,25 +53,44 @@ class Outlook(NamedTuple):
 
 
 def probes_among(data: Data, seed: int) -> Probes:
-    """Put each probe on the line from a site to a neighbour, whose rank is log-uniform, so that
-    both short steps and gaps are probed. A quarter fall a little behind the site."""
+    """Spread half of the probes as the sites are. Put the others where a tail is likeliest to run
+    away: in gaps, and about the most extreme values."""
     in_bulk = np.flatnonzero(~strays(data.coords))
     places, first = np.unique(data.coords[in_bulk], axis=0, return_index=True)
+    site = in_bulk[first]
+    tree = KDTree(places)
     rng = np.random.default_rng(seed)
     count = max(_PREDICTIONS // len(data.values), _LEAST_PROBES)
-    typical = np.arange(count) < 0.7 * count
-    departure = np.nanmax(np.abs(data.values - np.nanmedian(data.values)), axis=0)[in_bulk[first]]
+    typical_count = count // 2
+    extreme_count = count // 6
+    gap_count = count - typical_count - extreme_count
+
+    departure = np.nanmax(np.abs(data.values - np.nanmedian(data.values)), axis=0)[site]
     extreme = np.argsort(-departure, stable=True)[:_EXTREME_SITES]
-    start = np.where(
-        typical, np.resize(rng.permutation(len(places)), count), np.resize(extreme, count)
-    )
-    ranks = min(_FARTHEST_NEIGHBOUR, len(places))
-    neighbours = KDTree(places).query(places[start], np.arange(1, ranks + 1))[1]
-    rank = np.minimum(ranks ** rng.random(count), ranks - 1).astype(int)
-    end = neighbours[np.arange(count), rank]
-    along = rng.uniform(-0.25, 0.75, (count, 1))
-    coords = places[start] + along * (places[end] - places[start])
-    return Probes(coords, in_bulk[first[start]], typical)
+    anywhere = np.resize(rng.permutation(len(places)), typical_count + _TRIES * gap_count)
+    start = np.append(np.resize(extreme, extreme_count), anywhere)
+    coords = _towards_neighbours(tree, start, rng)
+
+    # The rest are sampled by their squared distance from the sites, in an exponential race.
+    settled = extreme_count + typical_count
+    emptiness = tree.query(coords[settled:])[0] ** 2
+    in_gaps = np.argsort(-emptiness / rng.exponential(size=len(emptiness)))[:gap_count]
+    kept = np.append(np.arange(settled), settled + in_gaps)
+    return Probes(coords[kept], site[start[kept]], (kept >= extreme_count) & (kept < settled))
+
+
+def _towards_neighbours(
+    tree: KDTree, start: Int[np.ndarray, " m"], rng: np.random.Generator
+) -> Float[np.ndarray, "m d"]:
+    """Step from some places along the line to a neighbour, whose rank is log-uniform, but not out
+    of the places' bounding box. A third of the steps go backwards, and so reach past the hull."""
+    ranks = min(_FARTHEST_NEIGHBOUR, tree.n)
+    neighbours = tree.query(tree.data[start], np.arange(1, ranks + 1))[1]
+    rank = np.minimum(ranks ** rng.random(len(start)), ranks - 1).astype(int)
+    end = neighbours[np.arange(len(start)), rank]
+    along = rng.uniform(-0.4, 0.8, (len(start), 1))
+    coords = tree.data[start] + along * (tree.data[end] - tree.data[start])
+    return np.clip(coords, tree.mins, tree.maxes)
 
 
 def at_probes(fit: Fit, probes: Probes, holdout: Holdout) -> Mixture:

@@ -61,7 +61,7 @@ def dropped_depth(
         if _parts_rows(table, roles, place, column):
             return Dropped(True, _remark(table, roles, column, True, options))
     for column in candidates:
-        if _is_listed_as_coordinate(table, roles, column) and not options.coord_columns:
+        if roles.coords and _is_depth(table, column) and not options.coord_columns:
             return Dropped(False, _remark(table, roles, column, False, options))
     return None
 
@@ -138,15 +138,6 @@ def _varies_within(
     """Flag the rows of groups with several levels. Groups are numbered as they first appear."""
     differs = level != level[firsts(group)][group]
     return np.bincount(group, differs)[group] > 0
-
-
-def _is_listed_as_coordinate(table: Table, roles: Roles, column: int) -> bool:
-    """A depth that follows the values, away from the coordinates, is a covariate: the seabed's."""
-    if not roles.coords or not _is_depth(table, column):
-        return False
-    beside = any(abs(column - axis) == 1 for axis in roles.coords)
-    before_values = roles.value is not None and column < roles.value
-    return beside or before_values or ROLE_OF.get(word(table, column)) == "z"
 
 
 def _remark(table: Table, roles: Roles, column: int, parts_rows: bool, options: Options) -> str:

@@ -51,9 +51,10 @@ def test_named_holes_are_refused_with_advice_that_works():
     assert_array_equal(places.coords, data.coords)
 
 
-def test_a_depth_among_the_coordinates_gets_a_note(caplog):
+@pytest.mark.parametrize("columns", [list(SLANTING), ["x", "y", "value", "depth"]])
+def test_a_depth_that_goes_unused_gets_a_note(caplog, columns):
     caplog.set_level(logging.INFO, "nsgp_jax")
-    read_data(SLANTING)
+    read_data(SLANTING[columns])
     assert "--coord-columns x,y,depth; or give --covariate depth" in caplog.text
 
 
@@ -62,7 +63,6 @@ def test_a_depth_among_the_coordinates_gets_a_note(caplog):
     [
         (SLANTING, {"covariates": ["depth"]}),
         (SLANTING, {"ignore_column": "depth"}),
-        (SLANTING[["x", "y", "value", "depth"]], {}),
         (SLANTING.rename(columns={"depth": "elevation"}), {}),
         (NAMED, {"select": {"depth": 10}}),
         (NAMED, {"time_column": "depth"}),
