@@ -108,11 +108,6 @@ def as_observed(
     return model.solver.factor(process, factor.plan), (new, site, (site >= 0) * noise[site])
 
 
-def carries_noise(model: Model, series: Series) -> bool:
-    """Whether a station's noise lasts into a new time."""
-    return series.asked is not None and model.autocorrelation
-
-
 def unobserved(series: Series, site: Int[Array, " m"]) -> Bool[Array, "t m"]:
     """Mark the stations' own values that the data lack: at a new time, or in a gap.
 

@@ -102,7 +102,7 @@ def _from_geopandas(own: Sites, at: Any, record: np.ndarray | None) -> Sites:
     axes = own.axes or axis_names.AXES[: own.coords.shape[1]]
     if own.crs is None and axis_names.find(table, axes):
         return _read(own, table, record)
-    points, crs = coordinates(at, planar=own.crs is None)
+    points, crs = coordinates(at, planar=own.crs is None, axes=len(axes))
     if crs is None and own.crs is not None and axis_names.find(table, _DEGREES):
         return _read(own, table, record)
     if crs is None and own.crs is not None:

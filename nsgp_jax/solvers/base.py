@@ -77,11 +77,6 @@ class Asked(NamedTuple):
     present: Bool[Any, "2 t"]
     known: Float[Any, " T"]
 
-    @property
-    def is_new(self) -> Bool[Any, " t"]:
-        """Whether each is none of the data's."""
-        return self.present[1] | (self.place != self.known[self.sides[0]])
-
 
 class Series(NamedTuple):
     """The transformed values less any site levels, with NaN in the gaps, and the gaps' index.

@@ -104,10 +104,9 @@ class DenseFactor(Factor):
         if not series.missing.size:
             return super().serial_levels(residuals, series)
         assert series.serial is not None
-        means, rows = jnp.nanmean(residuals, axis=0), series.serial.rows
-        table, carried = jnp.nan_to_num(residuals - means), self.process.carried(series.serial)
-        index = series.missing[rows]
-        return means + serial.serial_levels(self.matrix(), carried, table[rows], index)
+        means, carried = jnp.nanmean(residuals, axis=0), self.process.carried(series.serial)
+        table = jnp.nan_to_num(residuals - means)
+        return means + serial.serial_levels(self.matrix(), carried, table, series.serial)
 
     def _fill(self, series: Series, precision: Array, tables: Array) -> gaps.Filled:
         """Put conditional means in the gaps."""

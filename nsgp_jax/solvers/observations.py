@@ -60,9 +60,7 @@ class Observations(eqx.Module):
             return forms, dof * log_det + self.site_means * n * jnp.log(self.times)
 
         if self.serial is not None and carried is not None:
-            return serial_forms(
-                covariance, carried, gappy, self.missing, self.serial.cells, kept, self.site_means
-            )
+            return serial_forms(covariance, carried, gappy, self.serial, kept, self.site_means)
 
         precision, log_det = invert(covariance)
         filled = gaps.fill_independent(precision, gappy, self.missing)

@@ -14,43 +14,61 @@ import numpy as np
 
 from nsgp_jax.arrays import Array, Bool, Float, Int
 from nsgp_jax.kernels.linalg import cholesky, cut_off, invert, invert_lower
-from nsgp_jax.solvers.gaps import Filled, Pattern, at_gaps, missing_index, precision_blocks
+from nsgp_jax.solvers.gaps import (
+    Filled,
+    Pattern,
+    at_gaps,
+    missing_index,
+    precision_blocks,
+    rows_at_gaps,
+)
 
-# The cost of eliminating one time with m gaps, against M^3 for M gaps at once.
-_A_TIME, _A_BLOCK = 100_000, 6
+# The cost of eliminating one time with m gaps is _A_TIME + _A_BLOCK m^3, against M^3 for M at once.
+_A_TIME, _A_BLOCK = 50_000, 6
 
 
 class Serial(NamedTuple):
-    """The times of a record, from the earliest to the latest.
+    """The times of a record, from the earliest to the latest, and how to solve for its gaps.
 
     Attributes:
-        steps: From the origin of the record's clock to each.
-        cells: The time and the site of each gap, in row-major order; or of none, if they are many.
+        steps: From the origin of the record's clock to each time.
+        cells: The time and the site of each gap that is solved for at once, in row-major order.
+        chained: The sites of each time's other gaps, padded with n.
         rows: The row of the data that holds each time.
     """
 
     steps: Float[Any, " T"]
     cells: Int[Any, "2 M"]
+    chained: Int[Any, "T w"]
     rows: Int[Any, " T"]
 
 
-def in_order(missing: Bool[np.ndarray, "T n"], steps: Float[np.ndarray, " T"]) -> Serial:
-    """Put a record's times in order, and choose the cheaper way to solve for its gaps."""
+def in_order(
+    missing: Bool[np.ndarray, "T n"], steps: Float[np.ndarray, " T"], *, mixed: bool = False
+) -> Serial:
+    """Put a record's times in order, and choose the cheapest way to solve for its gaps.
+
+    The chain is as wide as its widest time. If the ways may be `mixed`, as in the likelihood, a few
+    times at which most sites failed need not set that width: their excess is solved for at once.
+    """
     rows = np.argsort(steps, stable=True)
-    counts = missing.sum(axis=1)
-    few = int(counts.sum()) ** 3 <= _work_by_time(len(rows), int(counts.max()))
-    return Serial(steps[rows], np.array(np.nonzero(missing[rows] & few)), rows)
+    missing, counts = missing[rows], missing.sum(axis=1)
+    widths = np.unique(np.append(0, counts if mixed else counts.max()))
+    width = min(widths, key=lambda w: _work(len(rows), w, np.maximum(counts - w, 0).sum()))
+    in_chain = missing & (missing.cumsum(axis=1) <= width)
+    cells = np.array(np.nonzero(missing & ~in_chain))
+    return Serial(steps[rows], cells, missing_index(in_chain), rows)
 
 
-def work_in_gaps(index: Int[Any, "T m"], serial: Serial | None) -> int:
+def work_in_gaps(index: Int[Any, "T m"], serial: Serial | None) -> float:
     """Return roughly the arithmetic of solving for the gaps, if times are correlated."""
-    if serial is None or not index.size:
-        return 0
-    return serial.cells.shape[1] ** 3 or _work_by_time(*index.shape)
+    return _work(len(index), serial.chained.shape[1], serial.cells.shape[1]) if serial else 0.0
 
 
-def _work_by_time(times: int, width: int) -> int:
-    return times * (_A_TIME + _A_BLOCK * width**3)
+def _work(times: Any, width: Any, at_once: Any) -> float:
+    width, at_once = float(width), float(at_once)
+    a_time = _A_TIME + _A_BLOCK * width**3 + width * at_once * (2 * width + at_once)
+    return float(at_once**3 + (times * a_time if width else 0))
 
 
 def rounded_up(
@@ -59,8 +77,8 @@ def rounded_up(
     """Pad the gaps to a few shapes, so that one compiled program serves many records."""
     width = 2 ** max(index.shape[1].bit_length(), 3)
     index = np.pad(index, ((0, 0), (0, width - index.shape[1])), constant_values=n)
-    if not serial.cells.size:
-        return index, serial
+    if serial.chained.size:
+        return index, serial._replace(chained=index[serial.rows])
     count = serial.cells.shape[1]
     padding = np.repeat([[0], [n]], 2 ** max(count.bit_length(), 5) - count, axis=1)
     return index, serial._replace(cells=np.hstack([serial.cells, padding]))
@@ -69,7 +87,7 @@ def rounded_up(
 def serial_pattern(missing: Bool[np.ndarray, "T n"], steps: Float[np.ndarray, " T"]) -> Pattern:
     """Index the gaps for the likelihood. A time with no value only lengthens an interval."""
     observed = np.flatnonzero(~missing.all(axis=1))
-    serial = in_order(missing[observed], steps[observed])
+    serial = in_order(missing[observed], steps[observed], mixed=True)
     rows = observed[serial.rows]
     return Pattern(rows[:0], rows, missing_index(missing[rows]), serial)
 
@@ -115,56 +133,93 @@ def serial_forms(
     covariance: Float[Array, "n n"],
     carried: Float[Array, " gaps"],
     tables: Float[Array, "k T n"],
-    index: Int[Array, "T m"],
-    cells: Int[Array, "2 M"],
+    serial: Serial,
     kept: Bool[Array, " n"],
     site_means: bool,
 ) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
     """Return the quadratic forms between tables that have zeros in their gaps, and the log
-    determinant, for the observed values at the sites that are `kept`."""
-    n = len(covariance)
+    determinant, for the observed values at the sites that are `kept`.
+
+    With r the solved tables at the gaps, the complete record's forms fall by r' K^-1 r, and its log
+    determinant gains log|K|.
+    """
     precision, log_det_in_space = invert(covariance)
-    in_time, log_det_in_time = markov(carried, site_means)
-    log_det = (len(index) - site_means) * log_det_in_space + jnp.sum(kept) * log_det_in_time
+    # The levels' term would tie every time to every other, so a chain takes them as unknowns.
+    levels_in_time = site_means and not serial.chained.size
+    in_time, log_det_in_time = markov(carried, levels_in_time)
+    log_det = (tables.shape[1] - levels_in_time) * log_det_in_space
+    log_det += jnp.sum(kept) * log_det_in_time
     solved = in_time.apply(tables) @ precision
     forms = jnp.tensordot(solved, tables, ((1, 2), (1, 2)))
-    if index.size == 0:
-        return forms, log_det
-
-    # With r the solved tables at the gaps, the forms fall by r' K^-1 r, and log|K| is added.
-    if cells.size:
-        among_gaps, log_det_of_gaps = _at_once(precision, in_time, cells, kept[cells[1]])
-        pulls = solved[:, cells[0], cells[1]]
+    if serial.chained.size:
+        gain, log_det_of_gaps, _ = _by_time(precision, in_time, solved, serial, kept, site_means)
+        return forms - gain, log_det + log_det_of_gaps
+    if serial.cells.size:
+        times, sites = serial.cells
+        among_gaps, log_det_of_gaps = _at_once(precision, in_time, serial.cells, kept[sites])
+        pulls = solved[:, times, sites]
         return forms - pulls @ among_gaps @ pulls.T, log_det + log_det_of_gaps
-    index = jnp.where(jnp.append(kept, False)[index], index, n)
-    chain = _eliminate(precision, in_time, index)
-    pulls = chain.whiten(jnp.moveaxis(at_gaps(solved, index), 0, -1)).reshape(index.size, -1)
-    forms, log_det = forms - pulls.T @ pulls, log_det + chain.log_det
-    if not site_means:
-        return forms, log_det
-
-    # The levels take U Q U' from K, which Woodbury's identity allows for.
-    loadings = _level_loadings(chain, in_time, index, n)
-    middle, middle_log_det = invert(covariance - loadings.T @ loadings)
-    pulls = loadings.T @ pulls
-    return forms - pulls.T @ middle @ pulls, log_det + middle_log_det - log_det_in_space
+    return forms, log_det
 
 
 def serial_levels(
     covariance: Float[Array, "n n"],
     carried: Float[Array, " gaps"],
     table: Float[Array, "T n"],
-    index: Int[Array, "T m"],
+    serial: Serial,
 ) -> Float[Array, " n"]:
     """Estimate each site's level by generalised least squares. The gaps hold zeros."""
-    precision = invert(covariance)[0]
-    with_levels, plain = markov(carried, True)[0], markov(carried, False)[0]
-    chain = _eliminate(precision, plain, index)
-    pulls = chain.whiten(at_gaps(plain.apply(table[None])[0] @ precision, index)[..., None])
-    loadings = _level_loadings(chain, with_levels, index, len(covariance))
-    right = with_levels.level @ table - loadings.T @ pulls.ravel()
-    solution = jnp.linalg.solve(covariance - loadings.T @ loadings, right)
-    return covariance @ solution / jnp.sum(with_levels.level)
+    precision, in_time, n = invert(covariance)[0], markov(carried, False)[0], len(covariance)
+    solved = in_time.apply(table[None, serial.rows]) @ precision
+    return _by_time(precision, in_time, solved, serial, jnp.ones(n, bool), True)[2][-n:, 0]
+
+
+def _by_time(
+    precision: Float[Array, "n n"],
+    in_time: TimePrecision,
+    solved: Float[Array, "k T n"],
+    serial: Serial,
+    kept: Bool[Array, " n"],
+    site_means: bool,
+) -> tuple[Float[Array, "k k"], Float[Array, ""], Float[Array, "b k"]]:
+    """Eliminate the chained gaps, and then the border of K: the other gaps, and any levels.
+    Return r' K^-1 r, log|K|, and the border's part of K^-1 r."""
+    _, count, n = solved.shape
+    index = jnp.where(jnp.append(kept, False)[serial.chained], serial.chained, n)
+    # An unknown of the border shifts one site by its column of `spans`: at one time, or at all.
+    times, sites = serial.cells
+    spans = (jnp.arange(count)[:, None] == times) * 1.0
+    if site_means:
+        spans, sites = jnp.hstack([spans, jnp.ones((count, n))]), jnp.append(sites, jnp.arange(n))
+    reach = in_time.apply(spans[None])[0] * kept[sites]
+    border = cut_off(spans.T @ reach * precision[sites[:, None], sites], kept[sites])
+    pulls = jnp.sum(spans * solved[..., sites], axis=1).T
+    gain, log_det = jnp.zeros((len(solved), len(solved))), jnp.zeros(())
+
+    if index.size:
+        chain = _eliminate(precision, in_time, index)
+        links = reach[:, None] * rows_at_gaps(precision[:, sites], index)
+        columns = jnp.concatenate([links, jnp.moveaxis(at_gaps(solved, index), 0, -1)], axis=-1)
+        products, b = _gram(chain.whiten(columns).reshape(index.size, -1)), len(sites)
+        border, pulls = border - products[:b, :b], pulls - products[:b, b:]
+        gain, log_det = products[b:, b:], chain.log_det
+    if not len(sites):
+        return gain, log_det, pulls
+    inverse, log_det_of_border = invert(border)
+    solution = inverse @ pulls
+    return gain + pulls.T @ solution, log_det + log_det_of_border, solution
+
+
+@jax.custom_jvp
+def _gram(columns: Float[Array, "r c"]) -> Float[Array, "c c"]:
+    """Return X'X, whose derivative needs one product and not two."""
+    return columns.T @ columns
+
+
+@_gram.defjvp
+def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = primals[0].T @ tangents[0]
+    return _gram(*primals), half + half.T
 
 
 def fill_serial(
@@ -174,11 +229,12 @@ def fill_serial(
     index: Int[Array, "T m"],
     serial: Serial,
 ) -> Filled:
-    """Fill the gaps, which hold zeros. The tables and the result are in the data's own order."""
+    """Fill the gaps, which hold zeros, and are not `mixed`. The tables and the result are in the
+    data's own order."""
     in_time, n = markov(carried, False)[0], len(precision)
     tables, index = tables[:, serial.rows], index[serial.rows]
     solved = in_time.apply(tables) @ precision
-    if not serial.cells.size:
+    if serial.chained.size:
         chain = _eliminate(precision, in_time, index)
         pulls = chain.whiten(jnp.moveaxis(at_gaps(solved, index), 0, -1))
         shifts, covariance, onward = chain.smooth(pulls)
@@ -256,7 +312,7 @@ class _Chain(NamedTuple):
 def _eliminate(
     precision: Float[Array, "n n"], in_time: TimePrecision, index: Int[Array, "T m"]
 ) -> _Chain:
-    """Factorise K, leaving out any term for the levels."""
+    """Factorise K, which must have no term for the levels."""
     padded = jnp.pad(precision, (0, 1))
     is_gap = index < len(precision)
     own = jnp.where(is_gap, in_time.diagonal[:, None], 1)[..., None] * precision_blocks(
@@ -271,11 +327,3 @@ def _eliminate(
         return whitener, (whitener, link)
 
     return _Chain(*jax.lax.scan(forward, jnp.zeros_like(own[0]), (own, with_previous))[1])
-
-
-def _level_loadings(
-    chain: _Chain, in_time: TimePrecision, index: Int[Array, "T m"], sites: int
-) -> Float[Array, "Tm n"]:
-    """Return L^-1 U, where U gives each gap its time's weight in its own site's level."""
-    loadings = in_time.level[:, None, None] * (index[..., None] == jnp.arange(sites))
-    return chain.whiten(loadings).reshape(-1, sites)

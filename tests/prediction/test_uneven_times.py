@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ from scipy import optimize
 import nsgp_jax as ns
 from nsgp_jax.core.clock import clock_of
 from nsgp_jax.core.data import as_days
+from nsgp_jax.model.problem import log_likelihood, prepare
 from nsgp_jax.solvers import serial
 
 import oracles
@@ -18,7 +20,7 @@ RNG = np.random.default_rng(11)
 COORDS = RNG.uniform(size=(7, 2))
 PLACES = np.vstack([COORDS, [[0.4, 0.6]]])
 # Out of order, with intervals from a thousandth of the median to forty times it.
-TIMES = np.array([3.0, 0, 0.4, 0.401, 0.45, 44, 2, 4.3, 45.1, 46, 46.02, 49])
+TIMES = np.array([3.2, 0, 0.4, 0.401, 0.45, 44, 2.1, 4.3, 45.1, 46, 46.02, 49])
 STEP = np.median(np.diff(np.sort(TIMES)))
 ASKED = np.array([50.5, -0.7, 0.4005, 20, 46.01, *TIMES])
 COMPLETE = 3 + 0.05 * TIMES[:, None] + RNG.normal(size=(12, 7))
@@ -30,11 +32,17 @@ HELD = {"sigma2": 1.3, "phi_z": 1.5, "nugget": 0.25, "autocorrelation": 0.6}
 IN_SPACE = 1.3 * oracles.exponential(PLACES, PLACES, 1.5) + 0.25 * np.eye(8)
 
 
-@pytest.fixture(params=["at once", "time by time"])
+WAYS = {
+    "at once": lambda times, width, at_once: width,
+    "time by time": lambda times, width, at_once: at_once,
+    "mixed": lambda times, width, at_once: abs(width - 1.4),
+}
+
+
+@pytest.fixture(params=WAYS)
 def either_way(request, monkeypatch):
     """Choose how the gaps are solved for, whatever their number."""
-    work = 10**12 if request.param == "at once" else 0
-    monkeypatch.setattr(serial, "_work_by_time", lambda times, width: work)
+    monkeypatch.setattr(serial, "_work", WAYS[request.param])
 
 
 def fitted(values, mean=None, **options):
@@ -70,6 +78,28 @@ def every_cell(times, places=8):
 def test_the_likelihood_with_gaps(mean, either_way):
     expected = oracles.log_likelihood(GAPPY, IN_SPACE[:7, :7], TIMES / STEP, 0.6, mean == "site")
     assert fitted(GAPPY, mean).diagnostics["log_likelihood"] == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_likelihood_without_a_site_and_its_slope(either_way):
+    model = ns.gp(mean="site", autocorrelation=True, jitter=0)
+    problem = prepare(model, ns.Data(COORDS, GAPPY, times=TIMES))
+    problem = problem._replace(observations=problem.observations.without([1]))
+    others = np.delete(np.arange(7), 1)
+
+    def expected(rho):
+        covariance = IN_SPACE[np.ix_(others, others)]
+        return oracles.log_likelihood(GAPPY[:, others], covariance, TIMES / STEP, rho, True)
+
+    value, slope = jax.jit(
+        jax.value_and_grad(
+            lambda rho: log_likelihood(
+                model, jax.device_put(problem), HELD | {"autocorrelation": rho}
+            )
+        )
+    )(0.6)
+    assert value == pytest.approx(expected(0.6), abs=1e-8)
+    assert slope == pytest.approx((expected(0.6001) - expected(0.5999)) / 2e-4, rel=1e-5)
 
 
 def test_the_likelihood_by_blocks():
@@ -151,7 +181,7 @@ def test_a_changing_covariate_is_read_from_each_row():
 @pytest.mark.parametrize("solver", ["dense", "vecchia"])
 def test_a_design_among_timed_candidates(solver):
     rng = np.random.default_rng(3)
-    candidates, time = rng.uniform(size=(14, 2)), rng.choice([2, 2.3, 20, 20.2, 49.4], 14)
+    candidates, time = rng.uniform(size=(14, 2)), rng.choice([2.1, 2.3, 20, 20.2, 49.4], 14)
     points = np.vstack([np.tile(COORDS, (12, 1)), candidates])
     lags = oracles.in_time(np.append(np.repeat(TIMES, 7), time) / STEP, 0.6)
     joint = 1.3 * oracles.exponential(points, points, 1.5) * lags
@@ -240,3 +270,32 @@ def test_a_masked_value_is_missing_to_every_score():
     for method in (prediction.crps, prediction.cdf, prediction.log_density):
         np.testing.assert_array_equal(method(masked), method(GAPPY))
         np.testing.assert_array_equal(np.isnan(method(masked)), masked.mask)
+
+
+@pytest.mark.parametrize("by_row", [False, True], ids=["gaps", "rows"])
+def test_simulations_have_the_joint_law(by_row):
+    if by_row:
+        time, place = np.array([49.2, 0.401, 49.3, 20, 49, 20.1]), np.array([1, 1, 1, 7, 1, 7])
+        at = ns.Sites(PLACES[place], times=time)
+    else:
+        (time, place), at = every_cell(TIMES), PLACES
+    draws = ns.simulate(fitted(GAPPY), at, draws=6000, noise=True).reshape(6000, -1)
+    mean, covariance = joint_law(GAPPY, time, place)
+    lacking = np.append(np.isnan(GAPPY), np.ones((12, 1), bool), axis=1).ravel()
+    kept = slice(None) if by_row else lacking
+    draws, mean, covariance = draws[:, kept], mean[kept], covariance[kept][:, kept]
+    scale = np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose((draws.mean(axis=0) - mean) / scale, 0, atol=0.06)
+    np.testing.assert_allclose(
+        (np.cov(draws.T) - covariance) / np.outer(scale, scale), 0, atol=0.07
+    )
+
+
+@pytest.mark.parametrize("values", [COMPLETE, GAPPY], ids=["complete", "gaps"])
+def test_a_burst_of_readings_counts_for_less_in_a_level(values):
+    fit = fitted(values, "site")
+    mean = joint_law(values, *every_cell(ASKED, 7), levels=True)[0].reshape(-1, 7)
+    lacking = np.append(np.ones((5, 7), bool), np.isnan(values), axis=0)
+    prediction = ns.predict(fit, COORDS, times=ASKED)
+    np.testing.assert_allclose(prediction.mean[lacking], mean[lacking], rtol=1e-8)
+    assert "median interval, 1.1; so the correlation halves in 1.493." in " ".join(fit.notes)
