@@ -18,6 +18,7 @@ from nsgp_jax.prediction.conditional import (
     over_draws,
 )
 from nsgp_jax.solvers.base import Series
+from nsgp_jax.solvers.serial import in_order, work_in_gaps
 
 
 @compiled
@@ -53,4 +54,9 @@ def affordable_draws(fit: Fit, most: int) -> int:
         return most
     if fit.model.solver.local:
         return min(most, 2 * max(8, 50_000 // len(fit.data.sites)))
-    return min(most, 2 * max(10, int(2e9 / len(fit.data.sites) ** 3)))
+    work = len(fit.data.sites) ** 3.0
+    if fit.model.autocorrelation:  # each draw smooths the gaps of the whole record
+        missing = np.isnan(fit.data.values)
+        serial = in_order(missing, np.arange(len(missing)) * 1.0)
+        work += work_in_gaps(serial.chained, serial)
+    return min(most, 2 * max(10, int(2e9 / work)))

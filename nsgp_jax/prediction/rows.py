@@ -60,8 +60,10 @@ def without_row_times(sites: Sites) -> Sites:
 def rows_of_histories(fit: Fit, sites: Sites) -> Sites:
     """Undo the reading of a long table as places with histories: return a site for each of its
     rows, with its time. A table of just the fit's own times is left as it is."""
-    if not sites.histories or fit.data.times is None or fit.data.times.dtype.kind not in "Miuf":
+    ordered = fit.data.times is not None and fit.data.times.dtype.kind in "Miuf"
+    if not (ordered and sites.histories and sites.times is None):
         return sites
+    assert fit.data.times is not None
     times = np.unique(np.concatenate([history.times for history in sites.histories.values()]))
     tables = {name: history.at(times) for name, history in sites.histories.items()}
     given = ~np.isnan(list(tables.values())).all(axis=0)

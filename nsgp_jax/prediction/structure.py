@@ -13,6 +13,8 @@ from scipy.special import ndtr
 
 from nsgp_jax.arrays import Array, Float, PRNGKeyArray
 from nsgp_jax.compiling import compiled
+from nsgp_jax.core.clock import clock_of
+from nsgp_jax.core.data import Sites, as_days
 from nsgp_jax.core.frame import Frame, Points
 from nsgp_jax.core.parameters import Params
 from nsgp_jax.errors import InputError, check_choice
@@ -26,6 +28,7 @@ from nsgp_jax.prediction.conditional import Local, local_law
 from nsgp_jax.prediction.draws import affordable_draws, map_draws
 from nsgp_jax.prediction.mixture import Mixture, pool
 from nsgp_jax.prediction.targets import Places, as_sites, targets_of
+from nsgp_jax.prediction.when import asked_times, has_row_times
 from nsgp_jax.solvers.base import Moments, Process, complete_series
 
 Quantity = Literal["variance", "sd", "alpha"]
@@ -198,6 +201,7 @@ def _covariances(
     keys: Array,
     rows: Array,
     columns: Array,
+    steps: Array | None,
     kind: Kind,
     noise: bool,
 ) -> Float[Array, "K a b"]:
@@ -211,6 +215,8 @@ def _covariances(
         cross = model.process.between(params, a, b) * jnp.sqrt(
             jnp.outer(variance[rows], variance[columns])
         )
+        if steps is not None:
+            cross *= model.time.between(params, steps[rows, None], steps[columns])
         cross = jnp.where(rows[:, None] == columns, total[columns], cross)
         correlation = cross / jnp.sqrt(jnp.outer(total[rows], total[columns]))
         return {
@@ -263,7 +269,8 @@ def covariance(
         True
     """
     check_choice("kind", kind, Kind)
-    sets = [as_sites(fit, places) for places in ([a] if b is None else [a, b])]
+    sets = [as_sites(fit, places, with_row_times=True) for places in ([a] if b is None else [a, b])]
+    steps = _steps_of_rows(fit, sets)
     count = sum(len(sites) for sites in sets)
     check_limit("jointly simulated points", count)
     rows, columns = np.arange(len(sets[0])), np.arange(count - len(sets[-1]), count)
@@ -276,10 +283,31 @@ def covariance(
         draws = max((len(v) for v in varying.values()), default=most if random else 1)
         keys = jax.random.split(random_key(seed), draws)
         return _covariances(
-            member.model, member.frame, shared, varying, targets, keys, rows, columns, kind, noise
+            member.model,
+            member.frame,
+            shared,
+            varying,
+            targets,
+            keys,
+            rows,
+            columns,
+            steps,
+            kind,
+            noise,
         )
 
     return _of_draws(*_over_members(fit, most, work), level)
+
+
+def _steps_of_rows(fit: Fit, sets: list[Sites]) -> Float[np.ndarray, " m"] | None:
+    """Return the places' own times on a network's clock, or None if they share one time."""
+    timed = [sites for sites in sets if has_row_times(fit, sites)]
+    if not timed:
+        return None
+    if len(timed) < len(sets):
+        raise InputError("only one set of places has times; give times to both, or to neither")
+    times: Any = [asked_times(fit, sites.times) for sites in sets]
+    return clock_of(fit.data).steps(as_days(np.concatenate(times)))
 
 
 def _images(model: Model, frame: Frame, params: Params, points: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import nsgp_jax as ns
 from nsgp_jax.core.clock import clock_of
@@ -299,3 +299,44 @@ def test_a_burst_of_readings_counts_for_less_in_a_level(values):
     prediction = ns.predict(fit, COORDS, times=ASKED)
     np.testing.assert_allclose(prediction.mean[lacking], mean[lacking], rtol=1e-8)
     assert "median interval, 1.1; so the correlation halves in 1.493." in " ".join(fit.notes)
+
+
+def test_the_covariance_of_rows_fades_with_their_lag():
+    time = np.array([1.0, 1.7, 5.0])
+    table = pd.DataFrame({"x": COORDS[:3, 0], "y": COORDS[:3, 1], "time": time})
+    expected = IN_SPACE[:3, :3] * oracles.in_time(time / STEP, 0.6)
+    np.testing.assert_allclose(ns.covariance(fitted(GAPPY), table).mean, expected)
+
+
+def test_a_long_record_with_many_gaps_agrees_with_a_kalman_filter():
+    rng, times = np.random.default_rng(6), np.cumsum(np.tile([1, 1, 0.2, 1, 3.5], 400))
+    values = np.where(rng.uniform(size=(2000, 7)) < 0.4, np.nan, rng.normal(size=(2000, 7)))
+    assert np.isnan(values).sum() > 5000
+    climate, expected = IN_SPACE[:7, :7], 0.0
+    mean, covariance = np.zeros(7), climate
+    for row, carried in zip(values, 0.6 ** np.diff(times, append=times[-1] + 0.5), strict=True):
+        if (seen := ~np.isnan(row)).any():
+            among = covariance[np.ix_(seen, seen)]
+            expected += stats.multivariate_normal(mean[seen], among).logpdf(row[seen])
+            gain = np.linalg.solve(among, covariance[seen]).T
+            mean = mean + gain @ (row - mean)[seen]
+            covariance = covariance - gain @ covariance[seen]
+        mean = carried * mean
+        covariance = carried**2 * covariance + (1 - carried**2) * climate
+    model = ns.gp(mean="zero", autocorrelation=True, fixed=HELD, jitter=0)
+    fit = ns.fit(model, ns.Data(COORDS, values, times=times))
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(expected, abs=1e-8)
+    forecast = ns.predict(fit, COORDS, times=[times[-1] + 0.5])
+    np.testing.assert_allclose(forecast.mean[0], mean, atol=1e-8)
+    np.testing.assert_allclose(forecast.variance[0], np.diag(covariance), rtol=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["dense", "vecchia"])
+def test_a_design_under_a_drift_looks_downstream(solver):
+    """A pattern that was seen at x = 0 has moved to x = 2, so a reading there adds least."""
+    sites = ns.Sites(np.column_stack([np.zeros(8), np.arange(8) / 8]), times=np.arange(8) / 80)
+    held = {"sigma2": 1.0, "phi_z": 1.0, "nugget": 0.1, "speed": 0.01, "velocity": [1.0, 0.0]}
+    model = ns.gp(covariance="drift", fixed=held, solver=solver)
+    fit = ns.fit(model, ns.Data(sites, COMPLETE.ravel()[:8]))
+    candidates = ns.Sites([[2.0, 0.5], [0.0, 0.5]], times=[2.0, 2.0])
+    assert ns.design(fit, candidates, count=1).tolist() == [1]
