@@ -144,9 +144,9 @@ class Sites:
             names=labels.picked_names(self.lazy_names, picked),
             covariates={name: column[picked] for name, column in self.covariates.items()},
             times=None if self.times is None else self.times[picked],
-            crs=self.crs,
             lonlat=None if self.lonlat is None else self.lonlat[picked],
         )
+        chosen.crs = self.crs
         chosen.axes, chosen.rows = self.axes, None if self.rows is None else self.rows[picked]
         chosen.categories, chosen.source_crs = dict(self.categories), self.source_crs
         chosen.histories = {

@@ -187,6 +187,7 @@ def _pack_data(data: Data, arrays: Arrays) -> dict[str, Any]:
         "sites": None if sites.known.names is None else sites.names,
         "covariates": list(sites.covariates),
         "crs": sites.crs,
+        "source_crs": sites.source_crs,
         "axes": sites.axes,
         "sample_size": data.sample_size,
         **_pack_times(data.times),
@@ -213,10 +214,12 @@ def _unpack_data(record: dict[str, Any], arrays: Arrays) -> Data:
         tables["coords"],
         names=record["sites"],
         covariates=covariates,
-        crs=record["crs"],
         lonlat=tables.get("lonlat"),
         times=own,
     )
+    # Set afterwards, since the coordinates must stay as they were fitted, whatever their size.
+    sites.crs = record["crs"]
+    sites.source_crs = record.get("source_crs")
     sites.axes = tuple(record.get("axes", ()))
     sites.categories = {name: tuple(kinds) for name, kinds in record.get("categories", {}).items()}
     for i, (name, times) in enumerate(record.get("histories", {}).items()):

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import netCDF4
 import numpy as np
 import numpyro.distributions as dist
@@ -134,6 +135,35 @@ def test_a_fit_of_format_4_keeps_its_times_categories_and_units(name, tmp_path):
     np.testing.assert_allclose(prediction.mean, then["mean"], rtol=1e-6)
     np.testing.assert_allclose(prediction.variance, then["variance"], rtol=1e-6)
     samples.assert_survives_saving(fit, tmp_path)
+
+
+class Tilted(ns.Warp):
+    """The warp of the fixture of format 5."""
+
+    slant: float = eqx.field(static=True)
+
+    def __call__(self, params, frame, points):
+        return points + self.slant * (points - frame.centre)[:, ::-1]
+
+
+def tilted_model(slant=0.25):
+    mean = ns.Mean("site", covariates=["heat"], harmonics=1)
+    return ns.gp(mean=mean, warp=Tilted(slant), autocorrelation=True)
+
+
+def test_a_fit_of_format_5_keeps_its_probes_levels_and_sampler_statistics():
+    """The fixture is a sampled network in UTM, at uneven times. Never make it again."""
+    path = FORMAT_1.with_name("fit-format-5.nc")
+    fit = ns.load(path, model=tilted_model())
+    then = json.loads(path.with_suffix(".json").read_text())
+    station_and_new_place = ns.Sites(then["points"], covariates={"heat": [1, -1]})
+    prediction = ns.predict(fit, station_and_new_place, times=then["times"])
+    np.testing.assert_allclose(prediction.mean, then["mean"], rtol=1e-6)
+    np.testing.assert_allclose(prediction.variance, then["variance"], rtol=1e-6)
+    assert fit.data.sites.source_crs == "EPSG:32633"
+    assert fit.sample_stats["lp"].shape == fit.draws["sigma2"].shape
+    with pytest.raises(ns.InputError, match="slant"):
+        ns.load(path, model=tilted_model(0.3))
 
 
 @pytest.mark.parametrize("share", [0.001, 0.3, 0.99])
