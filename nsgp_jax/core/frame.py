@@ -50,6 +50,7 @@ class Constants(TypedDict, total=False):
     time_bounds: Float[Any, " 2"]
     histories: Float[Any, "n T h"]
     history_means: Float[Any, " h"]
+    history_by_site: Float[Any, "n h"]
     mean_centres: Float[Any, "g d"]
     mean_width: Float[Any, ""]
     mean_in_time: Float[Any, " w"]
