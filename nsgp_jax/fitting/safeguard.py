@@ -6,7 +6,9 @@ predictions are also compared with kriging's at probes among the sites, where no
 
 If kriging is right, with mean squared error V, a predictor whose means differ from it by D in root
 mean square has the error V + D^2. If that predictor is right, kriging's error exceeds its own by
-D^2, which held-out sites would have shown. A larger D than these allow is a fault.
+D^2, which held-out sites would have shown. A larger D than these allow is a fault. Only what lies
+farther from the data's median than kriging counts toward D: to pass over a spike that kriging
+follows is safe, whereas a false peak is too rare for held-out sites to find.
 """
 
 from collections.abc import Sequence
@@ -28,7 +30,7 @@ _LEAST_PROBES = 20
 _FARTHEST_NEIGHBOUR = 100
 _EXTREME_SITES = 5
 _TRIES = 10  # for each probe in a gap
-_UNEARNED = 0.3  # the D^2 / V that needs no held-out gain; it costs at most 14% in RMSE
+_UNEARNED = 0.1  # the D^2 / V that needs no held-out gain
 _REACH = 5.0  # in ranges of the data
 _TAIL = 0.025
 LEAST_SHARE = 0.5
@@ -110,12 +112,13 @@ def outlook_of(mixture: Mixture, data: Data) -> Outlook:
 
 
 class Safeguard(NamedTuple):
-    """Plain kriging at the probes, and its mean squared error at the held-out sites."""
+    """Plain kriging at the probes, its held-out mean squared error, and the data's median."""
 
     probes: Probes
     holdout: Holdout
     kriging: Outlook
     held_out_error: float
+    median: float
 
     def outlook(self, fit: Fit) -> Outlook:
         """Predict at the probes."""
@@ -127,7 +130,8 @@ class Safeguard(NamedTuple):
         typical = self.probes.typical
         with np.errstate(all="ignore"):
             mean = np.tensordot(weights, [outlook.mean for outlook in outlooks], 1)
-            departure = np.mean((mean - self.kriging.mean)[:, typical] ** 2)
+            overshoot = np.abs(mean - self.median) - np.abs(self.kriging.mean - self.median)
+            departure = np.mean(np.maximum(overshoot[:, typical], 0) ** 2)
         each_beyond = np.array([outlook.beyond for outlook in outlooks])
         beyond = np.maximum(
             np.tensordot(weights, each_beyond, 1), LEAST_SHARE * each_beyond.max(axis=0)
@@ -145,4 +149,5 @@ def safeguard_from(
     """Take this fit, which has these held-out errors, as the standard."""
     probes = probes_among(kriging.data, seed)
     outlook = outlook_of(at_probes(kriging, probes, holdout), kriging.data)
-    return Safeguard(probes, holdout, outlook, max(float(np.mean(errors**2)), 1e-300))
+    error = max(float(np.mean(errors**2)), 1e-300)
+    return Safeguard(probes, holdout, outlook, error, float(np.nanmedian(kriging.data.values)))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from nsgp_jax.fitting.holdouts import Holdout
 from nsgp_jax.fitting.safeguard import LEAST_SHARE, Safeguard
-from nsgp_jax.fitting.weights import Objective, Weights, stacking_weights
+from nsgp_jax.fitting.weights import Objective, Weights, stacking_weights, worth_of
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.held_out import held_out_mixture
 from nsgp_jax.prediction.leave_one_out import checked_times
@@ -72,10 +72,11 @@ def entry_for(fit: Fit, holdout: Holdout, seed: int) -> Entry:
 
 def _weights(entries: list[Entry], holdout: Holdout) -> Weights:
     seen = ~np.isnan(held_values(entries[0].fit, holdout))
+    errors = np.array([entry.errors for entry in entries])
     objective = Objective(
         np.array([entry.logs for entry in entries]),
-        min(1, _SITE_WORTH * seen.shape[1] / seen.sum()),
-        np.array([entry.errors for entry in entries]),
+        min(worth_of(errors), _SITE_WORTH * seen.shape[1] / seen.sum()),
+        errors,
         np.broadcast_to(holdout.in_patch, seen.shape)[seen],
     )
     return stacking_weights(objective)

@@ -38,6 +38,19 @@ def tempered(errors: Float[np.ndarray, "k N"]) -> Float[np.ndarray, "k N"]:
     return errors * (cap / np.maximum(miss, cap))
 
 
+def worth_of(errors: Float[np.ndarray, "k N"]) -> float:
+    """Return what an observation is worth beside one with Gaussian errors, at most 1.
+
+    The log of a mean square has the variance (kurtosis - 1) / N. So where a few peaks make up most
+    of the error, the held-out sites say less about which candidate is best.
+    """
+    errors = tempered(errors)
+    best = errors[np.argmin(np.hypot.reduce(errors, axis=1))]
+    squares = (best / max(np.abs(best).max(), _TINY)) ** 2
+    kurtosis = np.mean(squares**2) / max(np.mean(squares) ** 2, _TINY)
+    return float(2 / max(kurtosis - 1, 2))
+
+
 class Objective:
     """The held-out loss of a blend. Patches and single sites count alike.
 

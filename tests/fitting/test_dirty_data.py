@@ -106,3 +106,10 @@ def test_a_refit_survives_a_fold_that_holds_out_nearly_all_that_is_not_zero():
     for transform in ("none", "sqrt", "log1p"):
         fit = ns.fit(ns.gp(transform=transform), train)
         assert entry_for(fit, hold_out(train.coords, 0), 0).usable
+
+
+def test_student_t_noise_discounts_outliers_that_a_gaussian_fit_takes_for_a_short_range():
+    train, test = hard_set("outliers", 106)
+    clean = train.select(np.arange(len(train.sites)) >= 4)
+    robust = ns.score(ns.fit(ns.gp(nugget=ns.Nugget(df=4)), train), test).rmse
+    assert robust < 1.1 * ns.score(ns.fit(ns.gp(), clean), test).rmse

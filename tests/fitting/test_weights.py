@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nsgp_jax.fitting.weights import Objective, optimal_weights, stacking_weights, tempered
+from nsgp_jax.fitting.weights import (
+    Objective,
+    optimal_weights,
+    stacking_weights,
+    tempered,
+    worth_of,
+)
 
 
 def test_stacking_recovers_the_weights_of_a_mixture():
@@ -70,3 +76,10 @@ def test_a_small_weight_is_kept_if_it_alone_covers_the_outliers():
     y = np.append(np.random.default_rng(0).normal(size=990), [30, -30] * 5)
     weights = stacking_weights(Objective(stats.norm(0, [[1], [30]]).logpdf(y)))
     assert weights[1] == pytest.approx(0.011, abs=0.004)
+
+
+def test_an_observation_is_worth_less_under_heavy_tails():
+    rng = np.random.default_rng(0)
+    assert worth_of(rng.uniform(-1, 1, (2, 1000))) == 1
+    assert worth_of(rng.laplace(size=(2, 200_000))) == pytest.approx(2 / 5, rel=0.05)
+    assert worth_of(np.zeros((2, 5))) == 1
