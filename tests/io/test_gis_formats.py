@@ -207,7 +207,7 @@ def test_a_column_z_beside_flat_points(caplog):
     assert caplog.text.count("is not used as a coordinate") == 1
 
 
-@pytest.mark.parametrize("coords", [CORES])
+@pytest.mark.parametrize("coords", [CORES, XYZ[:, :2]])
 def test_a_geodataframes_z_is_noted_without_the_reader(coords, caplog):
     data = ns.Data(coords, CORES["value"])
     assert ("height or depth" in caplog.text) == (coords is CORES)
