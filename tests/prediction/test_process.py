@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import nsgp_jax as ns
 from nsgp_jax.inference.laplace import latent
-from nsgp_jax.prediction import process
+from nsgp_jax.prediction import laws
 
 import oracles
 import samples
@@ -86,7 +86,7 @@ def test_an_estimated_mean_gives_universal_kriging_in_chunks_of_any_size(monkeyp
     mean, covariance = oracles.condition(
         2 * R_Z + 0.3 * np.eye(6) + 1e6, np.append(Y, np.nan * NEW)
     )
-    monkeypatch.setattr(process, "_CHUNK_VALUES", 4)
+    monkeypatch.setattr(laws, "_CHUNK_VALUES", 4)
     prediction = ns.predict(fit, np.tile(NEW, 3))
     np.testing.assert_allclose(prediction.mean, np.tile(mean, 3), atol=1e-5)
     np.testing.assert_allclose(prediction.variance, np.tile(np.diag(covariance), 3), atol=1e-5)
