@@ -95,6 +95,14 @@ class Auto:
         }
 
 
+def allows_gaps(auto: Auto, data: Data) -> bool:
+    """Whether a value can be left out at no great cost. Under autocorrelation, a first gap would
+    rule out the block solver."""
+    if not auto.autocorrelation or np.isnan(data.values).any():
+        return True
+    return not as_part(Solver, auto.solver, "solver").chosen(data, None).local
+
+
 def _has_levels(auto: Auto, data: Data) -> bool:
     enough = np.sum(~np.isnan(data.values)) >= 3 * len(data.sites)
     return bool(data.sample_size >= 5 and enough and auto.mean is None)

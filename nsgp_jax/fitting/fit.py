@@ -6,7 +6,7 @@ from typing import Any
 from nsgp_jax.core.data import Data
 from nsgp_jax.core.part import as_names
 from nsgp_jax.errors import InputError, check_choice
-from nsgp_jax.fitting.auto import Auto, fit_auto, single_model
+from nsgp_jax.fitting.auto import Auto, allows_gaps, fit_auto, single_model
 from nsgp_jax.fitting.vetting import unused_covariates, without_wild_values
 from nsgp_jax.host import on_host
 from nsgp_jax.inference.common.result import Fit
@@ -58,7 +58,9 @@ def fit(
     if method is None and data.covariance is None:
         if unknown := sorted(options.keys() - {"checkpoint"}):
             raise InputError(f"the option {unknown[0]} belongs to one method; name the method too")
-        data, notes = without_wild_values(data, covariates)
+        data, notes = (
+            without_wild_values(data, covariates) if allows_gaps(auto, data) else (data, [])
+        )
         notes += unused_covariates(data, (*covariates, auto.errors))
         fitted = fit_auto(auto, data, seed)
         return dataclasses.replace(fitted, notes=(*fitted.notes, *notes))

@@ -219,6 +219,13 @@ class Model(Module):
         """Return this model with other arguments."""
         return Model(**self.arguments() | parts)
 
+    @property
+    def planner(self) -> Solver:
+        """The solver, as it should choose neighbours. Where the covariance reads covariates,
+        readings at one place need not share their value of Z."""
+        reads_covariates = any(name != TIME for name in self.process.columns())
+        return self.solver.unpooled() if reads_covariates else self.solver
+
     def with_solver(self, solver: str | Solver) -> "Model":
         """Return this model under another solver."""
         return self.replacing(solver=solver)

@@ -233,4 +233,4 @@ def first_plan(model: Model, frame: Frame, values: Float[np.ndarray, "T n"]) -> 
     if model.timed:
         speed = frame.radius / frame.constants["time_spread"]
         places = np.column_stack([places, speed * frame.covariates[:, model.columns.index(TIME)]])
-    return model.solver.plan(places, values)
+    return model.planner.plan(places, values)

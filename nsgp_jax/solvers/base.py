@@ -193,6 +193,10 @@ class Solver(Part):
             )
         return self
 
+    def unpooled(self) -> "Solver":
+        """Return a solver that does not take the readings at one place for one value of Z."""
+        return self
+
     def order(self, data: Data) -> int:
         """Return that of the matrix that it factorises, or 0 if it has only small ones."""
         return len(data.sites) if self.has_matrix else 0

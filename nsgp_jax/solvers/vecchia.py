@@ -51,7 +51,7 @@ class Vecchia(Solver):
         return conditioning_blocks(coarse_to_fine(Sites(coords).coords), self.neighbours)
 
     def plan(self, coords: Float[np.ndarray, "n d"], values: Float[np.ndarray, "T n"]) -> Plan:
-        leader = find_leaders(coords, values)
+        leader = self._leaders(coords, values)
         blocks = conditioning_blocks(_ordered(coords, values, leader), self.neighbours)
         absent = _gaps(values)
         if (gappy := absent.any(axis=1)).any():
@@ -59,10 +59,21 @@ class Vecchia(Solver):
         return Plan(blocks, np.zeros((len(values), 1), bool), leader=leader)
 
     def guide(self, images: Float[np.ndarray, "n k"], values: Float[np.ndarray, "T n"]) -> Guide:
-        return _Guide(self.neighbours, images, values)
+        return _Guide(self.neighbours, images, values, self._leaders(images, values))
 
     def factor(self, process: Process, plan: Any) -> Factor:
         return BlockFactor(process, plan)
+
+    def unpooled(self) -> Solver:
+        return _Unpooled(neighbours=self.neighbours)
+
+    def _leaders(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+        return find_leaders(points, values)
+
+
+class _Unpooled(Vecchia):
+    def _leaders(self, points: np.ndarray, values: np.ndarray) -> None:
+        return None
 
 
 def _ordered(points: np.ndarray, values: np.ndarray, leader: np.ndarray | None = None) -> Ordered:
@@ -90,10 +101,12 @@ def _most_gaps(absent: Bool[np.ndarray, "T n"], index: Int[np.ndarray, "b w"]) -
 
 
 class _Guide:
-    def __init__(self, neighbours: int, images: np.ndarray, values: np.ndarray) -> None:
+    def __init__(
+        self, neighbours: int, images: np.ndarray, values: np.ndarray, leader: np.ndarray | None
+    ) -> None:
         self.neighbours, self.images, self.values = neighbours, images, values
         self.absent = _gaps(values)
-        self.leader = find_leaders(images, values)
+        self.leader = leader
         self.ordered = _ordered(images, values, self.leader)
 
     @cached_property

@@ -87,3 +87,11 @@ def test_simulations_of_a_very_smooth_field_have_the_predicted_spread():
     prediction = ns.predict(fit, at)
     scores = (ns.simulate(fit, at, draws=6) - prediction.mean) / prediction.latent_variance**0.5
     assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=0.08)
+
+
+def test_readings_are_not_pooled_where_the_covariance_reads_a_covariate():
+    coords, values, _ = wells()
+    plain = ns.convolution(solver="vecchia")
+    by_depth = ns.convolution(solver="vecchia", covariates=["depth"])
+    assert plain.planner.plan(coords, values[None]).leader is not None
+    assert by_depth.planner.plan(coords, values[None]).leader is None

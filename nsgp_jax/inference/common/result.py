@@ -218,7 +218,7 @@ class Fit:
 
     @cached_property
     def _guide(self) -> Guide:
-        return self.model.solver.guide(self.images(self.frame.points), self.data.values)
+        return self.model.planner.guide(self.images(self.frame.points), self.data.values)
 
     def images(self, points: Points) -> np.ndarray:
         """Return where the middle draw takes some places, which says what is near what."""

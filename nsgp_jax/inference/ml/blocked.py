@@ -154,7 +154,9 @@ class BlockSearch(ProfileSearch):
     def _choose_neighbours(self, x: np.ndarray) -> None:
         """x is rounded, so that the order of the rows cannot reach the choice."""
         images = np.asarray(_images(self.model, self.problem.frame, x.round(2)))
-        self._use(self.problem, self.model.solver.plan(images, model_values(self.model, self.data)))
+        self._use(
+            self.problem, self.model.planner.plan(images, model_values(self.model, self.data))
+        )
 
     def _roughly(self, here: Point) -> Point:
         return descend(self.rough, here, hessian_at(self.rough, here), 0.03)[0]
