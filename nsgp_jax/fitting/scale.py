@@ -53,6 +53,7 @@ def choose_transform(model: Model, data: Data, holdout: Holdout, seed: int) -> C
         values.min() < 0
         or len(values) < _LEAST_VALUES
         or values.std() < _LEAST_SPREAD * values.mean()
+        or np.isin(values, [values.min(), values.max()]).all()  # any transform of two is linear
     ):
         return Choice("none")
     progress = Progress("choosing the transform", len(_TRIED))

@@ -48,6 +48,7 @@ def test_a_transform_is_chosen_only_where_it_is_allowed_and_helps():
     def chosen(values):
         return choose_transform(ns.gp(), ns.Data(X, values), hold_out(X[:, None], 0), 0)[0]
 
+    assert chosen(1.0 * (SMOOTH > 0.5)) == "none"
     assert chosen(np.floor(np.exp(2 + 2.5 * SMOOTH))) != "none"
     assert [chosen(values) for values in (SMOOTH, 4 - SMOOTH.clip(0) ** 2, 300 + SMOOTH)] == 3 * [
         "none"
