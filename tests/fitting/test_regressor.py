@@ -117,7 +117,7 @@ def test_the_manual_page():
     exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
     assert names["draws"].shape == (1, 200)
     assert names["scores"].mean() > 0.2
-    assert names["pipeline"][-1].coords_ == ["lon", "lat"]
+    assert names["pipeline"][-1].coords_ == ["remainder__lon", "remainder__lat"]
     assert len(names["pipeline"][-1].covariates_) == 3  # the four splines sum to one
 
 
