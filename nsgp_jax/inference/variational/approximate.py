@@ -25,6 +25,7 @@ _PASSES = 16
 _DRAWS = 16, 100
 _NUMBERS_DRAWN = 2_000_000
 _MOST_FAILURES = 0.1
+_MOST_SWAYED = 2000  # sites
 _LEAST_NOISE = 0.01  # of the variance
 
 
@@ -115,11 +116,12 @@ def _spikes(model: Model, problem: Problem) -> Float[np.ndarray, " n"]:
     """Return the residuals that heavy-tailed noise should explain, and zero for the others.
 
     A Gaussian fit tends to explain them by a short range and no noise. From there the ascent would
-    never discount them, so the start is fitted without them.
+    never discount them, so the start is fitted without them. Many sites are not swayed so, and
+    their ascent makes too few passes to bring a nugget down from `_LEAST_NOISE`.
     """
     seen = np.asarray(problem.observations.counts) > 0
     spike = np.zeros(len(seen))
-    if model.nugget.df:
+    if model.nugget.df and len(seen) <= _MOST_SWAYED:
         residuals = np.asarray(problem.observations.complete)[0, 0]
         spike[seen] = spikes(np.asarray(problem.frame.coords)[seen], residuals[seen])
     return spike
