@@ -8,6 +8,7 @@ from nsgp_jax.errors import InputError
 from nsgp_jax.evaluate.scores import Errors, errors_of
 from nsgp_jax.inference.common.result import Fit
 from nsgp_jax.prediction.process import Prediction
+from nsgp_jax.prediction.when import note_times
 from nsgp_jax.progress import Progress
 
 _WINDOW = 24  # times that a forecast is conditional on; older ones matter only through long gaps
@@ -55,6 +56,8 @@ def forecast_errors(fit: Fit, data: Data, rows: Int[np.ndarray, " t"], horizon: 
         recent = stretch(fitted, slice(max(end - _WINDOW, 0), end))
         sites, times = data.sites.select(seen), data.times[[row]]
         prediction = Prediction(fit, sites, False, times, warn=not i, recent=recent)
+        if not i:
+            note_times(fit, sites, prediction.times)
         found[:, i, seen] = np.stack(errors_of(fit, prediction, data.values[[row]][:, seen]))[:, 0]
         progress.advance()
     return Errors(*found)

@@ -24,7 +24,7 @@ from nsgp_jax.prediction.tails import REACH, Tails
 from nsgp_jax.prediction.targets import (
     Places,
 )
-from nsgp_jax.prediction.when import asked_times, at_each_time, has_row_times, note_times
+from nsgp_jax.prediction.when import asked_times, at_each_time, has_row_times
 
 Predictor = Literal["best", "linear"]
 
@@ -69,8 +69,6 @@ class Prediction:
         self.times = None if by_row else asked_times(fit, times)
         self._table = (1 if self.times is None else len(self.times), len(sites))
         check_limit("predictions", math.prod(self._table))
-        if warn:
-            note_times(fit, sites, self.times)
         sites = at_each_time(fit, sites, self.times)
         self._shape = (math.prod(self._table) // len(sites), len(sites))
         self._laws = (
@@ -247,4 +245,4 @@ def predict(
         m.model.field and m.model.field.rank is None for _, m in fit.members
     ):
         raise InputError("the linear predictor needs a full-rank variance field; use the best one")
-    return Prediction(fit, sites, predictor == "linear", times)
+    return Prediction(fit, sites, predictor == "linear", times, warn=True)
