@@ -16,7 +16,7 @@ from nsgp_jax.core.parameters import Params
 from nsgp_jax.core.transforms import TRANSFORMS, piles_at_zero
 from nsgp_jax.errors import FitError, InputError
 from nsgp_jax.host import on_host
-from nsgp_jax.inference.common.result import Fit
+from nsgp_jax.inference.common.result import Fit, middle_draw
 from nsgp_jax.inference.common.runners import random_key
 from nsgp_jax.limits import check_limit
 from nsgp_jax.model.model import Model
@@ -116,8 +116,7 @@ def _joint_frame(fit: Fit, targets: Points) -> Frame:
         return frame
     if np.asarray(frame.plan.blocks).shape[1] > 2 * _WIDE.neighbours:
         return frame
-    shared, varying = fit.thinned(1)
-    params = shared | {name: values[0] for name, values in varying.items()}
+    params = middle_draw(fit)
     if _screening_loss(fit.model.shared(), frame, targets, params) <= _MOST_SCREENING_LOSS:
         return frame
     wide = dataclasses.replace(fit, model=fit.model.with_solver(_WIDE))
